@@ -1,0 +1,118 @@
+//! The contract between the engine and a store.
+//!
+//! A backend keeps opaque bytes and the few fields that it must index. It knows nothing of replay,
+//! retries or continue-as-new. One backend value serves one [`Hub`], and hubs share nothing.
+//!
+//! # What is stored
+//!
+//! Everything belongs to an [`InstanceId`]:
+//!
+//! | Thing | Holds | Read with |
+//! |---|---|---|
+//! | The **head** | An opaque record, a [`Revision`], a [`Route`], a [`Listing`], whether it is open, and a lease or a [`Wake`] | [`Backend::instance`], [`Backend::list`] |
+//! | **Pages** | Opaque bytes by [`Key`]: history, and the parts of large payloads | [`Backend::scan`] |
+//! | The **inbox** | Messages in the order they arrived, and timers by their time | [`Backend::inbox`], [`Backend::scan`] |
+//! | **Tasks** | Queued activities, and the engine's own chores | [`Backend::tasks`] |
+//!
+//! Pages, messages and tasks can exist while the head does not, and deleting the head leaves them be.
+//!
+//! # Queues
+//!
+//! A task, and a head with work to do, wait in the [`Queue`] of their route, ordered by the time when
+//! they are *due*. What is leased is due when the lease expires. [`Schedule`] spells the rules out as
+//! code, and a backend that decides in Rust can call it.
+//!
+//! # Rules for every method
+//!
+//! - A write is durable before it is acknowledged, and every later read sees it. Only [`Backend::list`],
+//!   [`Backend::queues`] and the choice of items in [`Backend::claim`] may lag, briefly.
+//! - "Now" is the store's clock, read after any wait for a lock. A store with no clock uses the caller's.
+//! - An error leaves it open whether a write happened, or still will. The engine copes by guards, so a
+//!   backend may also send a write again by itself.
+//! - Callers may drop any future at any time.
+
+mod chunk;
+mod environment;
+mod error;
+mod layer;
+mod listing;
+mod queue;
+mod read;
+mod schedule;
+mod values;
+mod wakeups;
+mod write_limits;
+
+/// The attribute to put on an `impl Backend`.
+pub use async_trait::async_trait;
+pub use bytes::Bytes;
+pub use chunk::{Change, Chunk, Expect, Head, LeaseChange, Op, State, TaskStart, Update, Wake, Written};
+pub use environment::{Environment, SystemEnvironment};
+pub use error::StoreError;
+pub use layer::{BackendExt, Layer, Limited};
+pub use listing::{Cursor, Filter, InstanceKind, ListQuery, Listed, Listing};
+pub use queue::{
+    Claim, Claimed, ClaimedInstance, Lease, Queue, QueueKind, QueueQuery, Queues, Renew, Renewal,
+};
+pub use read::{Entry, InboxQuery, Scan, Section, StoredInstance, StoredTask};
+pub use schedule::{Schedule, TaskSchedule};
+pub use values::{Hub, Key, Millis, Revision, Route, Token};
+pub use wakeups::{Hints, Subscription, Topic, Wakeups};
+pub use write_limits::WriteLimits;
+
+use crate::InstanceId;
+
+/// A store that Outlast can run on. The [module's guide](self) gives the rules that all methods share,
+/// and the crate `outlast-conformance` tests them.
+#[async_trait]
+pub trait Backend: Send + Sync + 'static {
+    /// How much one [`write`](Self::write) can hold. The engine plans its chunks to fit.
+    fn limits(&self) -> WriteLimits;
+
+    /// Where this backend announces what it has written. After each applied chunk, pass
+    /// [`Chunk::topics`] to it, and relay them to other processes if the store has a way to.
+    fn wakeups(&self) -> &Wakeups;
+
+    /// Applies all of `chunk` atomically if every guard in it holds, and otherwise none of it.
+    ///
+    /// Guards see the state before the chunk. Begin with [`Chunk::validate`]. Concurrent chunks may share
+    /// a transaction, so long as a refused one does not fail the others.
+    async fn write(&self, chunk: Chunk) -> Result<Written, StoreError>;
+
+    /// Reads an instance's head.
+    async fn instance(&self, id: &InstanceId) -> Result<Option<StoredInstance>, StoreError>;
+
+    /// Reads what an instance could take in now: its first `limit` posted messages, then its first `limit`
+    /// timers that are due, each in key order. It returns fewer only when there are no more.
+    async fn inbox(&self, query: InboxQuery) -> Result<Vec<Entry>, StoreError>;
+
+    /// Reads an instance's pages, or its messages whether due or not, in key order. It returns fewer than
+    /// `limit` only when the range has no more.
+    async fn scan(&self, section: Section, scan: Scan) -> Result<Vec<Entry>, StoreError>;
+
+    /// Reads an instance's tasks, leased or not, in the way of [`scan`](Self::scan).
+    async fn tasks(&self, scan: Scan) -> Result<Vec<StoredTask>, StoreError>;
+
+    /// Reads one page of the hub's heads, in the order of [`Cursor`].
+    ///
+    /// It must not pass over a head that matches the filter. It may return some that do not, because the
+    /// engine filters again, so apply only the conditions that the store can apply cheaply.
+    async fn list(&self, query: ListQuery) -> Result<Listed, StoreError>;
+
+    /// Names the queues that hold anything, and when the first item of each is due. It claims nothing.
+    async fn queues(&self, query: QueueQuery) -> Result<Queues, StoreError>;
+
+    /// Leases items that are due, those due earliest first, and counts a delivery for each.
+    ///
+    /// No item goes to two claims while its lease lasts. Contention may make a claim come back short.
+    async fn claim(&self, claim: Claim) -> Result<Claimed, StoreError>;
+
+    /// Extends each lease whose token is still the item's, expired or not, and answers in the same order.
+    /// It changes neither revisions nor delivery counts.
+    async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError>;
+
+    /// The clock and the randomness that the engine uses beside this backend. Only tests replace them.
+    fn environment(&self) -> &dyn Environment {
+        &SystemEnvironment
+    }
+}

@@ -1,0 +1,49 @@
+//! Where an instance is in its life.
+
+use std::fmt;
+
+/// Where an instance is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Status {
+    /// Started, but no worker has run it yet.
+    Pending = 0,
+    /// Running, or waiting for a step, a timer or an event.
+    Running = 1,
+    /// Paused by a client. Its messages gather until it is resumed.
+    Suspended = 2,
+    /// Stopped by something that a deploy or an operator can mend, such as changed code. Nothing is lost.
+    Stalled = 3,
+    /// It returned `Ok`.
+    Completed = 4,
+    /// It returned `Err`, or could not decode its input.
+    Failed = 5,
+    /// A client ended it.
+    Terminated = 6,
+}
+
+impl Status {
+    /// Whether the instance has ended, in any way.
+    pub fn is_ended(self) -> bool {
+        matches!(self, Self::Completed | Self::Failed | Self::Terminated)
+    }
+
+    /// A number for stores to index. It never changes its meaning.
+    pub fn code(self) -> u8 {
+        self as u8
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Pending => "pending",
+            Self::Running => "running",
+            Self::Suspended => "suspended",
+            Self::Stalled => "stalled",
+            Self::Completed => "completed",
+            Self::Failed => "failed",
+            Self::Terminated => "terminated",
+        })
+    }
+}
