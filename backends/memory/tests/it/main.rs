@@ -1,0 +1,3 @@
+//! The memory store's tests.
+
+mod conformance;

@@ -1,0 +1,36 @@
+//! The test suite that every Outlast backend must pass.
+//!
+//! One call to [`suite!`] in a backend's tests makes each case a `#[test]` of its own:
+//!
+//! ```
+//! # use std::{collections::BTreeMap, convert::Infallible, sync::Mutex};
+//! # use outlast_core::backend::Hub;
+//! # use outlast_memory::Memory;
+//! async fn open(hub: Hub) -> Result<Memory, Infallible> {
+//!     static HUBS: Mutex<BTreeMap<String, Memory>> = Mutex::new(BTreeMap::new());
+//!     Ok(HUBS.lock().unwrap().entry(hub.to_string()).or_default().clone())
+//! }
+//!
+//! outlast_conformance::suite!(open);
+//! # fn main() {}
+//! ```
+//!
+//! Each case draws a hub of its own and leaves its data there. It may call `open` again with that hub, and
+//! must then get a new connection to the same data, as another process would. It may also open other hubs.
+//!
+//! The tests under `contract::` check the rules of [`outlast_core::backend`], one call at a time. They wait
+//! for what the contract lets lag, read the time from the store, and fit any limits that it may declare.
+//! A failure names the rule that broke, and says what was seen.
+
+// A case that is missing from the catalogue is dead code, and must not build.
+#![deny(dead_code)]
+
+mod catalogue;
+mod contract;
+mod runner;
+#[allow(dead_code)]
+mod samples;
+#[allow(dead_code)]
+mod store;
+
+pub use runner::{Broken, Suite};
