@@ -1,0 +1,54 @@
+//! Sorts SQLite's errors into the contract's three kinds, and names the file in each.
+
+use std::{fmt::Display, path::Path};
+
+use outlast_core::backend::StoreError;
+use rusqlite::{Error, ErrorCode, ffi};
+
+/// Why a piece of work failed, before the file's name is added.
+#[derive(Debug)]
+pub(crate) enum Failure {
+    Sqlite(Error),
+    Unusable(String),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Sqlite(error)
+    }
+}
+
+impl Failure {
+    pub(crate) fn at(self, path: &Path) -> StoreError {
+        match self {
+            Self::Sqlite(error) => store_error(path, &error),
+            Self::Unusable(problem) => StoreError::Rejected(describe(path, problem)),
+        }
+    }
+}
+
+pub(crate) fn store_error(path: &Path, error: &Error) -> StoreError {
+    let text = describe(path, error);
+    match error.sqlite_error() {
+        // A full disk shows in this way when it is the log's index that cannot grow.
+        Some(cause) if cause.extended_code.get() == ffi::SQLITE_IOERR_SHMSIZE => StoreError::Full(text),
+        Some(ffi::Error { code, .. }) => match code {
+            ErrorCode::DiskFull | ErrorCode::OutOfMemory => StoreError::Full(text),
+            ErrorCode::DatabaseBusy
+            | ErrorCode::DatabaseLocked
+            | ErrorCode::FileLockingProtocolFailed
+            | ErrorCode::SchemaChanged
+            | ErrorCode::SystemIoFailure => StoreError::Unavailable(text),
+            _ => StoreError::Rejected(text),
+        },
+        None => StoreError::Rejected(text),
+    }
+}
+
+pub(crate) fn is_busy(error: &Error) -> bool {
+    error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+}
+
+pub(crate) fn describe(path: &Path, problem: impl Display) -> String {
+    format!("SQLite file {path:?}: {problem}")
+}

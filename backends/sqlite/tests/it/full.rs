@@ -1,0 +1,89 @@
+//! Running out of room, and not wasting it.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use outlast_core::backend::{
+    Backend, Change, Claim, Expect, Key, Op, Queue, QueueKind, Route, Scan, Section, StoreError, Token,
+    Written,
+};
+use outlast_sqlite::Sqlite;
+
+use crate::scratch::{Scratch, create, id, write};
+
+fn put(name: &str, pages: std::ops::Range<i64>) -> Change {
+    let ops = pages.map(|index| Op::PutPage(Key::new(0, index), vec![index as u8; 100 << 10].into()));
+    Change::new(id(name), Expect::Any).ops(ops)
+}
+
+async fn open_small(scratch: &Scratch) -> Sqlite {
+    Sqlite::builder(&scratch.path).max_file_bytes(1 << 20).open().await.unwrap()
+}
+
+#[tokio::test]
+async fn a_full_file_refuses_whole_writes_until_there_is_room() {
+    let scratch = Scratch::new();
+    let store = open_small(&scratch).await;
+    write(&store, put("a", 0..6)).await.unwrap();
+    let error = write(&store, put("b", 0..6)).await.unwrap_err();
+    assert!(matches!(&error, StoreError::Full(text) if text.contains("test.db")), "{error}");
+    assert_eq!(store.scan(Section::Pages, Scan::new(id("b"), 10)).await.unwrap(), []);
+
+    let removals = (0..6).map(|index| Op::RemovePage(Key::new(0, index)));
+    write(&store, Change::new(id("a"), Expect::Any).ops(removals)).await.unwrap();
+    write(&store, put("b", 0..6)).await.unwrap();
+    assert_eq!(store.scan(Section::Pages, Scan::new(id("b"), 10)).await.unwrap().len(), 6);
+}
+
+#[tokio::test]
+async fn a_write_that_does_not_fit_fails_none_beside_it() {
+    let scratch = Scratch::new();
+    let store = open_small(&scratch).await;
+    // The writes gather behind the application's lock, and so make one batch.
+    let app = scratch.connect();
+    app.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let writes =
+        join_all([create("a"), put("large", 0..20), create("b")].map(|change| write(&store, change)));
+    let (outcomes, ()) = tokio::join!(biased; writes, async {
+        store.instance(&id("a")).await.unwrap();
+        app.execute_batch("COMMIT").unwrap();
+    });
+    assert!(matches!(outcomes[..], [Ok(()), Err(StoreError::Full(_)), Ok(())]), "{outcomes:?}");
+}
+
+#[tokio::test]
+async fn calls_that_change_nothing_write_nothing() {
+    let scratch = Scratch::new();
+    let store = scratch.open().await;
+    write(&store, create("a")).await.unwrap();
+    let before = scratch.log_bytes();
+    assert_eq!(store.write(create("a").into()).await.unwrap(), Written::Refused(vec![0]));
+    write(&store, Change::new(id("a"), Expect::Open)).await.unwrap();
+    let wants = vec![(Queue { kind: QueueKind::Tasks, route: Route::new("tour") }, 10)];
+    let claimed = store.claim(Claim::new(wants, Token([1; 16]), Duration::from_secs(1))).await.unwrap();
+    assert_eq!(claimed.tasks, []);
+    assert_eq!(scratch.log_bytes(), before);
+}
+
+#[tokio::test]
+async fn an_id_that_owns_nothing_leaves_no_row() {
+    let scratch = Scratch::new();
+    let store = scratch.open().await;
+    let app = scratch.connect();
+    let rows = || app.query_row("SELECT count(*) FROM outlast_instances", [], |row| row.get::<_, i64>(0));
+    write(&store, create("a").op(Op::PutPage(Key::MIN, "page".into()))).await.unwrap();
+    write(&store, Change::new(id("a"), Expect::Open).delete()).await.unwrap();
+    assert_eq!(rows(), Ok(1));
+    write(&store, Change::new(id("a"), Expect::Any).op(Op::RemovePage(Key::MIN))).await.unwrap();
+    assert_eq!(rows(), Ok(0));
+}
+
+#[tokio::test]
+async fn the_log_is_reused() {
+    let scratch = Scratch::new();
+    let store = scratch.open().await;
+    for round in 0..40 {
+        write(&store, put("a", round * 10..round * 10 + 10)).await.unwrap();
+    }
+    assert!(scratch.log_bytes() < 16 << 20, "40 MB of writes left a log of {}", scratch.log_bytes());
+}
