@@ -18,7 +18,7 @@
 //! Each case draws a hub of its own and leaves its data there. It may call `open` again with that hub, and
 //! must then get a new connection to the same data, as another process would. It may also open other hubs.
 //!
-//! The tests under `contract::` check the rules of [`outlast_core::backend`], one call at a time. They wait
+//! The tests under `contract::` check the rules of [`outlast_core::backend`] on the trait itself. They wait
 //! for what the contract lets lag, read the time from the store, and fit any limits that it may declare.
 //! A failure names the rule that broke, and says what was seen.
 
@@ -28,9 +28,7 @@
 mod catalogue;
 mod contract;
 mod runner;
-#[allow(dead_code)]
 mod samples;
-#[allow(dead_code)]
 mod store;
 
 pub use runner::{Broken, Suite};

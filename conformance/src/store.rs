@@ -19,7 +19,7 @@ use outlast_core::{
 
 use crate::{runner::Trial, samples::*};
 
-/// More entries than any case keeps in one instance.
+/// More entries than a case keeps in one instance, unless it fills a chunk to the store's limit.
 const ALL: usize = 10_000;
 
 #[derive(Clone)]
@@ -177,11 +177,16 @@ impl Store {
     }
 
     pub(crate) async fn contents(&self, id: &InstanceId) -> Contents {
+        self.contents_up_to(id, ALL).await
+    }
+
+    pub(crate) async fn contents_up_to(&self, id: &InstanceId, limit: usize) -> Contents {
+        let scan = Scan::new(id.clone(), limit);
         Contents {
             head: self.head(id).await,
-            pages: self.pages(id).await,
-            messages: self.messages(id).await,
-            tasks: self.tasks(id).await,
+            pages: self.scan(Section::Pages, scan.clone()).await,
+            messages: self.scan(Section::Inbox, scan.clone()).await,
+            tasks: self.scan_tasks(scan).await,
         }
     }
 

@@ -1,3 +1,4 @@
 //! The memory store's tests.
 
 mod conformance;
+mod simulation;
