@@ -28,7 +28,8 @@
 //! # Sharing the file
 //!
 //! - Several processes on one machine can use the file at once, and each hears of the others' writes within
-//!   about 20 ms. WAL mode does not work on a network filesystem.
+//!   about 20 ms, or 40 ms after a quiet second.
+//!   WAL mode does not work on a network filesystem.
 //! - It can be your application's own database: Outlast touches only tables whose names start with
 //!   `outlast_`. Keep your transactions short, because SQLite has one writer at a time. A write that has
 //!   waited a minute for the lock fails as unavailable.
