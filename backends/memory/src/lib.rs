@@ -7,6 +7,9 @@
 //!
 //! It needs no runtime and starts no thread, and every call is done when it is first polled. Given a
 //! deterministic clock through [`Memory::with_environment`], the same calls get the same replies.
+//!
+//! It rejects a change that the contract gives no meaning, such as a post under no guard, so that a test on
+//! this store finds the writer's bug.
 
 mod list;
 mod open;
