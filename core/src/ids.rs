@@ -17,6 +17,12 @@ impl InstanceId {
         Ok(Self(id.as_ref().into()))
     }
 
+    /// An id that the engine made, and so knows to be within the limits.
+    #[doc(hidden)]
+    pub fn generated(id: String) -> Self {
+        Self(id.into())
+    }
+
     /// The id as text.
     pub fn as_str(&self) -> &str {
         &self.0

@@ -1,12 +1,51 @@
-//! The heart of Outlast.
+//! The heart of Outlast, a durable-execution engine: history, replay, and the plan for every write.
+//!
+//! Most programs use this crate through `outlast-worker` and `outlast-client`, which export what they need
+//! of it. Depend on it directly to share typed names ([`Activity`], [`Orchestration`], [`Event`]) between
+//! services, or to write a [`backend`].
+//!
+//! It does no I/O of its own and needs no particular async runtime.
 
 pub mod backend;
+mod commit;
+mod context;
+mod failure;
+mod format;
+mod history;
 mod ids;
 pub mod limits;
+mod names;
+mod payload;
+mod replay;
+mod retry;
 mod status;
+mod store;
 mod time;
 
+pub use context::{Callable, Context, ContinueAsNew, Either, Step, Waitable};
+pub use failure::{Failure, Result};
+pub use history::{HistoryEvent, Parent, TimerOrigin, UnreadEvent};
 pub use ids::{ExecutionId, InstanceId};
 pub use limits::Invalid;
+pub use names::{Activity, Event, Orchestration, TimedEvent};
+pub use payload::Payload;
+pub use retry::RetryPolicy;
 pub use status::Status;
 pub use time::Timestamp;
+pub use uuid::Uuid;
+
+/// What Outlast's own crates share. It is no part of the public API, and can change in any release.
+#[doc(hidden)]
+pub mod engine {
+    pub use crate::{
+        commit::{
+            ActivityResult, Command, Committed, Intake, NewInstance, Owner, Steered, Turn, children, create, raise,
+            steer, sweep,
+        },
+        format::{Job, Message, Record, Stall, keys, route},
+        history::{HistoryReader, Position},
+        names::StartOptions,
+        replay::{Code, Identity, Machine, Stuck, panic_text},
+        store::{Fault, Sleep, Store},
+    };
+}

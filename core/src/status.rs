@@ -2,23 +2,33 @@
 
 use std::fmt;
 
+use minicbor::{Decode, Encode};
+
 /// Where an instance is in its life.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+#[cbor(index_only)]
 #[non_exhaustive]
 pub enum Status {
     /// Started, but no worker has run it yet.
+    #[n(0)]
     Pending = 0,
     /// Running, or waiting for a step, a timer or an event.
+    #[n(1)]
     Running = 1,
     /// Paused by a client. Its messages gather until it is resumed.
+    #[n(2)]
     Suspended = 2,
     /// Stopped by something that a deploy or an operator can mend, such as changed code. Nothing is lost.
+    #[n(3)]
     Stalled = 3,
     /// It returned `Ok`.
+    #[n(4)]
     Completed = 4,
     /// It returned `Err`, or could not decode its input.
+    #[n(5)]
     Failed = 5,
     /// A client ended it.
+    #[n(6)]
     Terminated = 6,
 }
 

@@ -1,0 +1,160 @@
+//! Sends a turn's effects out, a chunk at a time, and deals with targets that refuse them.
+
+use futures_util::future::BoxFuture;
+
+use super::{
+    MOST_RACES, Owner, contended,
+    effect::{Effect, Sender, Source},
+    parcel::NewInstance,
+    plan::{Draft, HandOff},
+};
+use crate::{
+    HistoryEvent, Parent,
+    backend::{Op, TaskStart},
+    format::{Duty, Record},
+    history::{HistoryReader, Position, Span},
+    store::Fault,
+};
+
+/// A turn's effects, and how far they have been sent.
+pub(super) struct Outbox {
+    turn: Position,
+    effects: Vec<Effect>,
+    cursor: usize,
+    /// The duty that follows the last effect.
+    then: Option<Duty>,
+}
+
+impl Outbox {
+    pub(super) fn new(sender: &Sender<'_>, turn: Position, events: Vec<(Span, HistoryEvent)>) -> Self {
+        let then = match events.last() {
+            Some((span, HistoryEvent::ContinuedAsNew { .. })) => Some(Duty::RollOver(span.at)),
+            Some((_, HistoryEvent::Terminated { .. })) => Some(Duty::Clear(None)),
+            _ => None,
+        };
+        Self { turn, effects: sender.effects(events.into_iter()), cursor: 0, then }
+    }
+
+    fn duty_at(&self, cursor: usize) -> Option<Duty> {
+        if cursor < self.effects.len() {
+            return Some(Duty::Dispatch { turn: self.turn, cursor: cursor as u32 });
+        }
+        self.then.clone()
+    }
+}
+
+impl Owner {
+    pub(super) fn sender<'a>(&'a self, record: &'a Record) -> Sender<'a> {
+        Sender { store: &self.store, id: &self.id, record }
+    }
+
+    /// Sends the next chunk of the committed turn that starts at `turn`.
+    pub(super) async fn dispatch(&mut self, turn: Position, cursor: u32, keep: bool) -> Result<(), Fault> {
+        let outbox = match self.outbox.take() {
+            Some(outbox) => outbox,
+            None => self.read_outbox(turn, cursor).await?,
+        };
+        let next = Record { stall: None, ..self.record.clone() };
+        self.send(next, Vec::new(), outbox, &[], keep).await.map(drop)
+    }
+
+    pub(super) async fn tell_parent_of_replacement(&mut self, parent: &Parent) -> Result<(), Fault> {
+        // A write always has room for one effect, so the cursor is never stored.
+        let effects = vec![self.sender(&self.record).cut_short(Some(parent), "replaced")];
+        let outbox = Outbox { turn: Position::default(), effects, cursor: 0, then: Some(Duty::Clear(None)) };
+        self.send(self.record.clone(), Vec::new(), outbox, &[], true).await.map(drop)
+    }
+
+    async fn read_outbox(&self, turn: Position, cursor: u32) -> Result<Outbox, Fault> {
+        let mut reader = HistoryReader::new(&self.store, &self.id, self.record.execution, &self.record.log, turn);
+        let mut events = Vec::new();
+        loop {
+            match reader.next_spans(usize::MAX).await? {
+                batch if batch.is_empty() => break,
+                batch => events.extend(batch),
+            }
+        }
+        let cursor = (cursor as usize).min(events.len());
+        Ok(Outbox { cursor, ..Outbox::new(&self.sender(&self.record), turn, events) })
+    }
+
+    /// One applied write: `next`, `own`, and as many effects as fit, with the cursor moved past them.
+    /// Returns which of the `offers` it handed to this worker.
+    pub(super) async fn send(
+        &mut self,
+        mut next: Record,
+        own: Vec<Op>,
+        mut outbox: Outbox,
+        offers: &[u32],
+        keep: bool,
+    ) -> Result<Vec<u32>, Fault> {
+        let limits = self.store.limits();
+        let hand_off = HandOff { steps: offers, start: TaskStart::Leased(self.token, self.store.lease()) };
+        // Each refusal settles at least one effect of the chunk, unless it loses a race.
+        for _ in 0..limits.items_per_write() + MOST_RACES as usize {
+            let effects = &mut outbox.effects[outbox.cursor..];
+            // Only once the turn is committed, because nothing may reach another instance before that.
+            if self.record.has_duty()
+                && let Some(first @ Effect::Send(_)) = effects.first_mut()
+                && !self.upload(first).await?
+            {
+                self.reconsider(first, &next).await?;
+                continue;
+            }
+            let draft = Draft::fill(&self.id, own.clone(), effects, &hand_off, limits);
+            let cursor = outbox.cursor + draft.taken;
+            next.duty = outbox.duty_at(cursor);
+            let refusals = self.write_with(Some(next.clone()), draft.own, draft.others, keep).await?;
+            if refusals.is_empty() {
+                self.outbox = (cursor < outbox.effects.len()).then_some(Outbox { cursor, ..outbox });
+                return Ok(draft.handed);
+            }
+            let refused: Vec<usize> = refusals.iter().filter_map(|&other| draft.sources.get(other)).flatten().copied().collect();
+            for at in refused {
+                self.reconsider(&mut outbox.effects[outbox.cursor + at], &next).await?;
+            }
+        }
+        Err(contended(&self.id))
+    }
+
+    async fn upload(&self, effect: &mut Effect) -> Result<bool, Fault> {
+        let Effect::Send(send) = effect else { return Ok(true) };
+        send.parcel.upload(&self.store, send.parcel.change.expect).await
+    }
+
+    /// Replaces an effect that its target refused, so that one target never blocks the others.
+    async fn reconsider(&self, effect: &mut Effect, next: &Record) -> Result<(), Fault> {
+        let Effect::Send(send) = std::mem::replace(effect, Effect::Nothing) else { return Ok(()) };
+        send.parcel.abandon(&self.store).await?;
+        let (sender, to) = (self.sender(next), &send.parcel.change.instance);
+        *effect = match send.source {
+            // Its change may have held another message's upload, so only the head can say that it is closed.
+            Source::Message(message) => match self.store.instance(to).await? {
+                Some(stored) if Record::read(&stored).map_or(true, |record| record.is_open()) => sender.message(to, message),
+                _ => Effect::Nothing,
+            },
+            Source::Child(child, _) if self.make_way(&child).await? => sender.child(child),
+            Source::Child(child, _) => sender.id_taken(&child),
+        };
+        Ok(())
+    }
+
+    /// Whether the child's id is free now. A parent may use the id of its own ended child again, as it does
+    /// on a retry and after continue-as-new, and that child is then purged. No other instance is touched.
+    fn make_way<'a>(&'a self, child: &'a NewInstance) -> BoxFuture<'a, Result<bool, Fault>> {
+        Box::pin(async move {
+            let Some(stored) = self.store.instance(&child.id).await? else { return Ok(true) };
+            let Ok(mut holder) = Self::read(&self.store, &stored) else { return Ok(false) };
+            let is_earlier_child = holder.record.parent.as_ref().zip(child.parent.as_ref()).is_some_and(|(old, new)| {
+                old.execution.same_start(new.execution) && (old.execution, old.step) < (new.execution, new.step)
+            });
+            if !(holder.record.is_purging() || (is_earlier_child && !holder.record.is_open())) {
+                return Ok(false);
+            }
+            match holder.purge().await {
+                Ok(()) | Err(Fault::Lost) => Ok(true),
+                Err(fault) => Err(fault),
+            }
+        })
+    }
+}

@@ -1,0 +1,129 @@
+//! Gathers what one turn takes in, never more than its commit can remove, and runs the turn.
+
+use super::{ActivityResult, Owner, Turn, plan::Room};
+use crate::{
+    HistoryEvent, Timestamp,
+    backend::{Entry, Key, Op, TaskStart, WriteLimits},
+    format::{Content, Message, Sweep, keys},
+    history::{HistoryReader, Position},
+    replay::{Machine, Stuck},
+    store::Fault,
+};
+
+/// The most messages and results in one turn.
+const MOST_ITEMS: usize = 1024;
+/// A turn stops reading large messages once it has this many bytes of them.
+const MOST_PART_BYTES: usize = 32 << 20;
+
+/// The news for one turn, in the order to deliver it.
+#[derive(Debug, Default)]
+pub struct Intake {
+    items: Vec<Item>,
+    /// The latest time that a timer in it was due.
+    latest_timer: Timestamp,
+}
+
+#[derive(Debug)]
+struct Item {
+    /// `None` if it was meant for another execution.
+    event: Option<HistoryEvent>,
+    removal: Vec<Op>,
+    kind: Kind,
+}
+
+#[derive(Debug, PartialEq)]
+enum Kind {
+    Message,
+    Timer,
+    Result,
+}
+
+impl Intake {
+    /// How many activities' results one turn can record. A quarter of the write is left for what the turn does.
+    pub fn capacity(limits: WriteLimits) -> usize {
+        (limits.items_per_write() * 3 / 4).min(MOST_ITEMS)
+    }
+
+    /// Reads the inbox, leaving room for `results`, which are at most half of the [`capacity`](Self::capacity).
+    pub async fn read(owner: &Owner, results: usize) -> Result<Self, Fault> {
+        let mut room = Room::new(owner.store.limits());
+        room.items = Self::capacity(owner.store.limits()) - results;
+        let limit = room.items;
+        let entries = owner.store.inbox(&owner.id, limit).await?;
+        let (mut intake, mut part_bytes) = (Self::default(), 0);
+        // Each half of the read is as long as the room, so the merge cannot run past what is missing.
+        for (key, message) in by_time(entries)? {
+            let removal = removal(key, &message.content);
+            if part_bytes >= MOST_PART_BYTES || !room.admit(&removal) {
+                break;
+            }
+            let event = match message.content {
+                _ if message.execution.is_some_and(|execution| execution != owner.record.execution) => None,
+                Content::Barrier(_) => None,
+                Content::Inline(event) => Some(event),
+                Content::Parts(group) => {
+                    let reader = HistoryReader::unbounded(&owner.store, &owner.id, Key::new(group, 0), Position::default());
+                    let (span, event) = reader.one_span().await?;
+                    part_bytes += span.len;
+                    Some(event)
+                }
+            };
+            let kind = if key.group != 0 && event.is_some() { Kind::Timer } else { Kind::Message };
+            if kind == Kind::Timer {
+                intake.latest_timer = intake.latest_timer.max(message.at);
+            }
+            intake.items.push(Item { event, removal, kind });
+        }
+        Ok(intake)
+    }
+
+    /// Adds the result of an activity that ran in this process. The commit acknowledges its task.
+    pub fn add(&mut self, owner: &Owner, result: &ActivityResult) {
+        let event = (result.execution == owner.record.execution).then(|| result.event.clone());
+        self.items.push(Item { event, removal: vec![Op::FinishTask(result.key, result.token)], kind: Kind::Result });
+    }
+
+    /// Runs the turn on a machine that has replayed the whole history.
+    pub fn run(self, owner: &Owner, machine: &mut Machine, now: Timestamp) -> Result<Turn, Stuck> {
+        let record = &owner.record;
+        // The store's clock says that these times have come, even if this machine's does not.
+        let at = now.max(record.updated_at).max(self.latest_timer).max(record.start_at.unwrap_or_default());
+        machine.begin_turn(at)?;
+        let mut removals = Vec::with_capacity(self.items.len());
+        for Item { event, removal, kind } in self.items {
+            // Past the end, a timer is withdrawn with the others, and messages wait for the next execution.
+            if machine.is_closed() && (kind == Kind::Timer || (kind == Kind::Message && machine.keeps_events())) {
+                continue;
+            }
+            event.into_iter().try_for_each(|event| machine.deliver(event))?;
+            removals.extend(removal);
+        }
+        let mut events = machine.end_turn();
+        if events.len() == 1 && !record.fresh {
+            events.clear();
+        }
+        Ok(Turn { at, events, removals, custom_status: machine.custom_status() })
+    }
+}
+
+/// What removes a message, and in time its parts.
+pub(super) fn removal(key: Key, content: &Content) -> Vec<Op> {
+    match content {
+        Content::Parts(group) => vec![Sweep::new(keys::whole(*group)).task(TaskStart::At(0)), Op::RemoveMessage(key)],
+        Content::Inline(_) | Content::Barrier(_) => vec![Op::RemoveMessage(key)],
+    }
+}
+
+/// Keeps the messages in their order, and puts each timer before the first message sent after it was due.
+fn by_time(entries: Vec<Entry>) -> Result<Vec<(Key, Message)>, Fault> {
+    let decoded = entries.into_iter().map(|entry| Ok((entry.key, Message::decode(&entry.body)?)));
+    let decoded: Vec<_> = decoded.collect::<Result<_, Fault>>()?;
+    let (messages, timers): (Vec<_>, Vec<_>) = decoded.into_iter().partition(|(key, _)| key.group == 0);
+    let (mut merged, mut timers) = (Vec::new(), timers.into_iter().peekable());
+    for message in messages {
+        merged.extend(std::iter::from_fn(|| timers.next_if(|timer| timer.1.at < message.1.at)));
+        merged.push(message);
+    }
+    merged.extend(timers);
+    Ok(merged)
+}

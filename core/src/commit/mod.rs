@@ -1,0 +1,35 @@
+//! Every write that the engine makes, planned into chunks that fit the store.
+//!
+//! A turn that fits is one write. A larger one *stages* its history where no reader looks, *commits* with
+//! one small write, and then *dispatches* its effects from the history, moving a cursor in the same write
+//! as each slice. Whatever else takes several writes is first noted in the record as a duty, so that any
+//! process can finish it.
+
+mod clear;
+mod dispatch;
+mod effect;
+mod intake;
+mod owner;
+mod parcel;
+mod plan;
+mod send;
+mod steer;
+mod sweep;
+mod turn;
+
+pub use effect::children;
+pub use intake::Intake;
+pub use owner::Owner;
+pub use parcel::NewInstance;
+pub use send::{ActivityResult, create, raise};
+pub use steer::{Command, Steered, steer};
+pub use sweep::sweep;
+pub use turn::{Committed, Turn};
+
+/// How often to go again when other writers keep getting in first.
+const MOST_RACES: u32 = 24;
+
+fn contended(id: &crate::InstanceId) -> crate::store::Fault {
+    let text = format!("other writers kept changing the instance {id:?}, {MOST_RACES} times over");
+    crate::backend::StoreError::Unavailable(text).into()
+}

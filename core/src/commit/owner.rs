@@ -1,0 +1,180 @@
+//! The one writer of an instance. Each of its writes is fenced by the revision, and by the lease once held.
+
+use super::{dispatch::Outbox, plan};
+use crate::{
+    InstanceId, Timestamp,
+    backend::{Change, Chunk, Expect, LeaseChange, Op, Revision, StoredInstance, Token, Wake, Written},
+    failure::shorten,
+    format::{Duty, Record, Stall},
+    limits::FAILURE_BYTES,
+    store::{Fault, Store},
+};
+
+/// A process's hold on an instance. After any error it is spent, and only [`give_up`](Self::give_up) is left.
+pub struct Owner {
+    pub(super) store: Store,
+    pub(super) id: InstanceId,
+    pub(super) record: Record,
+    pub(super) revision: Revision,
+    pub(super) token: Token,
+    pub(super) grip: Grip,
+    /// The effects still to dispatch, if they are at hand.
+    pub(super) outbox: Option<Outbox>,
+    waiting: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Grip {
+    /// A worker claimed the lease, and renews it.
+    Claimed,
+    /// It has only read the head. Its first write takes the lease from whoever has it.
+    Read,
+    /// It took the lease, and extends it with each write.
+    Taken,
+    /// It released the lease, or deleted the head.
+    Gone,
+}
+
+/// The positions, among the other changes of a write, of those whose guards failed.
+pub(super) type Refusals = Vec<usize>;
+
+impl Owner {
+    /// For a worker that has claimed the instance.
+    pub fn claimed(store: Store, stored: &StoredInstance, token: Token, waiting: bool) -> Result<Self, Fault> {
+        let (id, revision, record) = (stored.id.clone(), stored.revision, Record::read(stored)?);
+        Ok(Self { store, id, record, revision, token, grip: Grip::Claimed, outbox: None, waiting })
+    }
+
+    pub(super) fn read(store: &Store, stored: &StoredInstance) -> Result<Self, Fault> {
+        let token = store.environment().token();
+        Ok(Self { grip: Grip::Read, ..Self::claimed(store.clone(), stored, token, false)? })
+    }
+
+    /// The instance.
+    pub fn id(&self) -> &InstanceId {
+        &self.id
+    }
+
+    /// Its record, as last written.
+    pub fn record(&self) -> &Record {
+        &self.record
+    }
+
+    /// Whether it holds the lease.
+    pub fn is_held(&self) -> bool {
+        matches!(self.grip, Grip::Claimed | Grip::Taken)
+    }
+
+    /// Whether the inbox had something when the store last said.
+    pub fn has_mail(&self) -> bool {
+        self.waiting
+    }
+
+    /// Finishes the instance's duties. Unless told to `keep` the lease, it releases it with the last write.
+    pub async fn settle(&mut self, keep: bool) -> Result<(), Fault> {
+        while let Some(duty) = self.record.duty.clone().filter(|_| self.grip != Grip::Gone) {
+            match duty {
+                Duty::Dispatch { turn, cursor } => self.dispatch(turn, cursor, keep).await?,
+                Duty::RollOver(event) => self.roll_over(event, keep).await?,
+                Duty::Clear(Some(parent)) => self.tell_parent_of_replacement(&parent).await?,
+                Duty::Clear(None) => self.clear(keep).await?,
+                Duty::Purge => self.finish_purge().await?,
+            }
+        }
+        if keep { Ok(()) } else { self.release().await }
+    }
+
+    /// Releases the lease, if it is held.
+    pub async fn release(&mut self) -> Result<(), Fault> {
+        if self.is_held() { self.write(None, Vec::new(), false).await } else { Ok(()) }
+    }
+
+    /// Stalls the instance and releases it. With `retry`, workers try again after a pause that grows from a
+    /// second to five minutes. Without, it waits for a client to resume it.
+    pub async fn stall(&mut self, reason: String, retry: bool) -> Result<(), Fault> {
+        let mut next = self.next_record(self.store.now());
+        let tries = next.stall.map_or(0, |stall| stall.tries);
+        let pause = std::time::Duration::from_secs((1 << tries.min(9)).min(300));
+        let (reason, retry_at) = (shorten(reason, FAILURE_BYTES), retry.then(|| self.store.now() + pause));
+        next.stall = Some(Stall { reason, tries: tries.saturating_add(1), retry_at });
+        self.write(Some(next), Vec::new(), false).await
+    }
+
+    /// Hands back a lease whose holder no longer knows the instance's state, to be claimed again at
+    /// `not_before`. It does nothing if the lease has passed to someone else.
+    pub async fn give_up(store: &Store, id: &InstanceId, token: Token, not_before: Timestamp) -> Result<(), Fault> {
+        if let Some(stored) = store.instance(id).await? {
+            let release = LeaseChange::Release(Wake::At(not_before.due_millis()));
+            let change = Change::new(id.clone(), Expect::Held(stored.revision, token));
+            store.write(change.update(store.environment().revision(), None, release)).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn next_record(&self, now: Timestamp) -> Record {
+        Record { updated_at: self.record.updated_at.max(now), ..self.record.clone() }
+    }
+
+    /// A change that applies only if nobody else has written the instance or taken its lease.
+    pub(super) fn fenced(&self) -> Result<Change, Fault> {
+        let expect = match self.grip {
+            Grip::Claimed | Grip::Taken => Expect::Held(self.revision, self.token),
+            Grip::Read => Expect::Revision(self.revision),
+            Grip::Gone => return Err(Fault::Lost),
+        };
+        Ok(Change::new(self.id.clone(), expect))
+    }
+
+    pub(super) async fn write(&mut self, next: Option<Record>, ops: Vec<Op>, keep: bool) -> Result<(), Fault> {
+        self.write_with(next, ops, Vec::new(), keep).await.map(drop)
+    }
+
+    /// Writes `ops` in as many chunks as it takes, and `next` with the last of them.
+    pub(super) async fn write_all(&mut self, next: Option<Record>, ops: Vec<Op>, keep: bool) -> Result<(), Fault> {
+        let mut batches = plan::batches(ops, self.store.limits());
+        let last = batches.pop();
+        for batch in batches {
+            self.write(None, batch, true).await?;
+        }
+        if last.is_none() && next.is_none() && keep {
+            return Ok(());
+        }
+        self.write(next, last.unwrap_or_default(), keep).await
+    }
+
+    /// One write. It is applied if no refusals come back. The lease is kept while a duty remains.
+    pub(super) async fn write_with(
+        &mut self,
+        next: Option<Record>,
+        ops: Vec<Op>,
+        others: Vec<Change>,
+        keep: bool,
+    ) -> Result<Refusals, Fault> {
+        let record = next.as_ref().unwrap_or(&self.record);
+        let goes_on = keep || (next.is_some() && record.duty.is_some() && record.stall.is_none());
+        let (lease, grip) = match self.grip {
+            _ if !goes_on => (LeaseChange::Release(record.wake()), Grip::Gone),
+            Grip::Claimed => (LeaseChange::Keep, Grip::Claimed),
+            _ => (LeaseChange::Take(self.token, self.store.lease()), Grip::Taken),
+        };
+        let revision = self.store.environment().revision();
+        let state = next.as_ref().map(|next| next.state(Some(&self.record)));
+        let own = self.fenced()?.update(revision, state, lease).ops(ops);
+        self.waiting = match self.store.write(Chunk::new([own].into_iter().chain(others))).await? {
+            Written::Applied { waiting } => waiting,
+            Written::Refused(at) => match self.store.instance(&self.id).await?.map(|stored| stored.revision) {
+                // Nobody else could have drawn this revision, so an earlier try landed and lost its reply.
+                Some(stored) if stored == revision => true,
+                Some(stored) if stored == self.revision && !at.is_empty() && !at.contains(&0) => {
+                    return Ok(at.into_iter().map(|at| at - 1).collect());
+                }
+                _ => return Err(Fault::Lost),
+            },
+        };
+        (self.revision, self.grip) = (revision, grip);
+        if let Some(next) = next {
+            self.record = next;
+        }
+        Ok(Refusals::new())
+    }
+}

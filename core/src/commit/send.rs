@@ -1,0 +1,96 @@
+//! Writes by those who do not hold the instance: a start, an event, an activity's result.
+//!
+//! Each can be sent again after a lost reply and still count once. A start is known by its execution id,
+//! an event by its receipt, and a result by the task that it finishes.
+
+use super::{
+    MOST_RACES, NewInstance, Owner, Steered, contended,
+    parcel::{Parcel, holds_task},
+};
+use crate::{
+    ExecutionId, HistoryEvent, InstanceId, Payload,
+    backend::{Change, Expect, Key, Op, Scan, Section, Token},
+    format::{Message, Record, keys},
+    store::{Fault, Store},
+};
+
+/// Starts an instance. Gives its execution, or as the error the record of the instance that has its id.
+pub async fn create(store: &Store, new: &NewInstance) -> Result<Result<ExecutionId, Record>, Fault> {
+    let mut tried = Vec::new();
+    for _ in 0..MOST_RACES {
+        let (mut parcel, record) = Parcel::start(store, new);
+        tried.push(record.execution);
+        if parcel.deliver(store, None).await? {
+            return Ok(Ok(record.execution));
+        }
+        let Some(stored) = store.instance(&new.id).await? else { continue };
+        let mut holder = Owner::read(store, &stored)?;
+        if let Some(&mine) = tried.iter().find(|mine| mine.same_start(holder.record.execution)) {
+            return Ok(Ok(mine));
+        }
+        if !holder.record.is_purging() {
+            return Ok(Err(holder.record));
+        }
+        match holder.settle(false).await {
+            Ok(()) | Err(Fault::Lost) => {}
+            Err(fault) => return Err(fault),
+        }
+    }
+    Err(contended(&new.id))
+}
+
+/// Puts an event into an instance's inbox.
+pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) -> Result<Steered, Fault> {
+    let message = Message::new(store.now(), None, HistoryEvent::EventRaised { name, data });
+    let receipt = keys::receipt(message.at, store.environment().random());
+    for _ in 0..MOST_RACES {
+        let insert = Op::InsertPage(receipt, Default::default());
+        if Parcel::message(store, id, &message).deliver(store, Some(insert)).await?
+            || !store.scan(Section::Pages, Scan::new(id.clone(), 1).range(receipt, receipt)).await?.is_empty()
+        {
+            return Ok(Steered::Done);
+        }
+        match store.instance(id).await?.as_ref().map(Record::read).transpose()? {
+            Some(record) if record.is_open() => {}
+            Some(record) if !record.is_purging() => return Ok(Steered::Refused(record.status())),
+            _ => return Ok(Steered::Missing),
+        }
+    }
+    Err(contended(id))
+}
+
+/// The outcome of an activity whose task is still leased.
+#[derive(Clone, Debug)]
+pub struct ActivityResult {
+    /// The task.
+    pub key: Key,
+    /// Its lease.
+    pub token: Token,
+    /// The execution that scheduled it.
+    pub execution: ExecutionId,
+    /// `ActivityCompleted` or `ActivityFailed`.
+    pub event: HistoryEvent,
+}
+
+impl ActivityResult {
+    /// Finishes the task and puts the result into the inbox, in one write. The result is dropped if the
+    /// instance has ended or the lease is lost.
+    pub async fn post(&self, store: &Store, id: &InstanceId) -> Result<(), Fault> {
+        let message = Message::new(store.now(), Some(self.execution), self.event.clone());
+        let finish = Op::FinishTask(self.key, self.token);
+        for _ in 0..MOST_RACES {
+            let mut parcel = Parcel::message(store, id, &message);
+            if parcel.deliver(store, Some(finish.clone())).await? {
+                return Ok(());
+            }
+            let only_the_upload_failed = parcel.was_uploaded()
+                && holds_task(store, id, self.key, self.token).await?
+                && store.instance(id).await?.as_ref().map(Record::read).transpose()?.is_some_and(|record| record.is_open());
+            if !only_the_upload_failed {
+                store.write(Change::new(id.clone(), Expect::Any).op(finish)).await?;
+                return Ok(());
+            }
+        }
+        Err(contended(id))
+    }
+}

@@ -1,0 +1,166 @@
+//! Suspends, resumes, terminates, replaces and purges an instance, from any process and with no worker.
+//!
+//! The write is guarded by the revision just read, and takes the lease from whoever has it. A busy instance
+//! would win that race for ever, so after losing it once the caller seizes the lease, and then reads.
+
+use super::{MOST_RACES, NewInstance, Owner, contended, owner::Grip, parcel::Parcel};
+use crate::{
+    ExecutionId, HistoryEvent, InstanceId, Payload, Status, Timestamp,
+    backend::{Change, Expect, LeaseChange, Op, Revision, TaskStart, Token},
+    format::{Content, Duty, Message, Record, Sweep, keys},
+    store::{Fault, Store},
+};
+
+/// What to do to an instance.
+#[derive(Debug)]
+pub enum Command {
+    /// Park it.
+    Suspend,
+    /// Undo a suspension, and try a stalled instance again now.
+    Resume,
+    /// Try a stalled instance again now, if it would have been tried later.
+    Retry,
+    /// End it with this output.
+    Terminate(Payload),
+    /// Put a new instance in its place.
+    Replace(NewInstance),
+    /// Remove it, if it has ended.
+    Purge,
+}
+
+/// What came of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Steered {
+    /// It is done, or there was nothing to do.
+    Done,
+    /// It is replaced by this execution.
+    Replaced(ExecutionId),
+    /// There is no such instance.
+    Missing,
+    /// Its status does not allow it.
+    Refused(Status),
+}
+
+/// Carries out `command`. With `only`, an instance that comes from another start counts as missing.
+pub async fn steer(store: &Store, id: &InstanceId, only: Option<ExecutionId>, command: &Command) -> Result<Steered, Fault> {
+    let (mut seized, mut replacements) = (None, Vec::new());
+    for attempt in 0..MOST_RACES {
+        let Some(stored) = store.instance(id).await? else { return Ok(Steered::Missing) };
+        let mut owner = Owner::read(store, &stored)?;
+        if let Some((_, token)) = seized.take().filter(|&(revision, _)| revision == stored.revision) {
+            (owner.token, owner.grip) = (token, Grip::Taken);
+        }
+        let steered = async {
+            let is_other = only.is_some_and(|only| !only.same_start(owner.record.execution));
+            let steered = if is_other { Steered::Missing } else { owner.obey(command, &mut replacements).await? };
+            if owner.is_held() {
+                owner.settle(false).await?;
+            }
+            Ok(steered)
+        };
+        match steered.await {
+            Err(Fault::Lost) => {}
+            done => return done,
+        }
+        if attempt > 0 {
+            store.back_off(attempt).await;
+        }
+        seized = Some(seize(store, id).await?);
+    }
+    Err(contended(id))
+}
+
+async fn seize(store: &Store, id: &InstanceId) -> Result<(Revision, Token), Fault> {
+    let environment = store.environment();
+    let (revision, token) = (environment.revision(), environment.token());
+    // The receipt keeps a late repeat of this write from bringing its revision back.
+    let once = Op::InsertPage(keys::receipt(store.now(), environment.random()), Default::default());
+    let take = LeaseChange::Take(token, store.lease());
+    store.write(Change::new(id.clone(), Expect::Open).update(revision, None, take).op(once)).await?;
+    Ok((revision, token))
+}
+
+impl Owner {
+    async fn obey(&mut self, command: &Command, replacements: &mut Vec<ExecutionId>) -> Result<Steered, Fault> {
+        let (record, at) = (&self.record, self.store.now());
+        match command {
+            Command::Purge if record.is_open() => return Ok(Steered::Refused(record.status())),
+            Command::Purge => self.purge().await?,
+            _ if record.is_purging() => return Ok(Steered::Missing),
+            Command::Suspend if !record.is_open() => return Ok(Steered::Refused(record.status())),
+            Command::Suspend if record.suspended => {}
+            Command::Suspend => self.note(HistoryEvent::Suspended { at }, |next| next.suspended = true).await?,
+            Command::Resume if record.is_open() && record.suspended => {
+                let resume = |next: &mut Record| {
+                    next.suspended = false;
+                    retry_now(next);
+                };
+                self.note(HistoryEvent::Resumed { at }, resume).await?;
+            }
+            Command::Resume | Command::Retry => {
+                let is_wanted = |retry_at: Option<Timestamp>| retry_at.is_some() || matches!(command, Command::Resume);
+                if record.stall.as_ref().is_some_and(|stall| is_wanted(stall.retry_at)) {
+                    let mut next = self.next_record(at);
+                    retry_now(&mut next);
+                    self.write(Some(next), Vec::new(), false).await?;
+                }
+            }
+            Command::Terminate(output) => self.terminate(output.clone(), at).await?,
+            Command::Replace(new) => return self.replace(new, replacements).await.map(Steered::Replaced),
+        }
+        Ok(Steered::Done)
+    }
+
+    /// Adds a client's event to the history, after whatever the last turn has left to do.
+    async fn note(&mut self, event: HistoryEvent, change: impl FnOnce(&mut Record)) -> Result<(), Fault> {
+        self.settle(true).await?;
+        let mut next = self.next_record(self.store.now());
+        change(&mut next);
+        self.append(next, vec![event], Vec::new(), &[], false).await.map(drop)
+    }
+
+    async fn terminate(&mut self, output: Payload, at: Timestamp) -> Result<(), Fault> {
+        match self.settle(true).await {
+            // What cannot be read can never be sent, and must not make the instance immortal.
+            Err(Fault::Unreadable(_)) => {
+                let next = Record { duty: None, stall: None, ..self.record.clone() };
+                self.write(Some(next), Vec::new(), true).await?;
+            }
+            other => other?,
+        }
+        if !self.record.is_open() {
+            return Ok(());
+        }
+        self.note(HistoryEvent::Terminated { at, output }, |next| (next.stall, next.suspended) = (None, false)).await
+    }
+
+    /// One write swaps the records. What is left of the old instance is cleared after it.
+    async fn replace(&mut self, new: &NewInstance, tried: &mut Vec<ExecutionId>) -> Result<ExecutionId, Fault> {
+        self.settle(true).await?;
+        if let Some(&mine) = tried.iter().find(|mine| mine.same_start(self.record.execution)) {
+            return Ok(mine);
+        }
+        let (mut parcel, mut next) = Parcel::start(&self.store, new);
+        let (old, execution) = (&self.record, next.execution);
+        tried.push(execution);
+        next.duty = Some(Duty::Clear(old.parent.clone().filter(|_| old.is_open())));
+        let barrier = Message { at: next.created_at, content: Content::Barrier(execution), execution: None };
+        let sweep = Sweep::new(keys::whole(keys::history(old.execution, 0).group));
+        let beside = [Op::Post(barrier.encode()), sweep.task(TaskStart::At(0))];
+
+        let mut written = Err(Fault::Lost);
+        if parcel.upload(&self.store, Expect::Revision(self.revision)).await? {
+            written = self.write(Some(next), parcel.change.ops.iter().cloned().chain(beside).collect(), true).await;
+        }
+        if matches!(written, Err(Fault::Lost)) {
+            parcel.abandon(&self.store).await?;
+        }
+        written.map(|()| execution)
+    }
+}
+
+fn retry_now(record: &mut Record) {
+    if let Some(stall) = &mut record.stall {
+        (stall.tries, stall.retry_at) = (0, Some(Timestamp::EPOCH));
+    }
+}

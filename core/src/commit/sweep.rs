@@ -1,0 +1,40 @@
+//! Runs a sweep: the task that removes pages which nothing needs any more.
+
+use std::time::Duration;
+
+use super::plan;
+use crate::{
+    InstanceId,
+    backend::{Change, Expect, Key, Op, Scan, Section, TaskStart, Token},
+    format::Sweep,
+    store::{Fault, Store},
+};
+
+const SCAN: usize = 1024;
+/// How long a sweep waits for activities that may have their input among its pages.
+const POSTPONEMENT: Duration = Duration::from_secs(60);
+
+/// Does a claimed sweep, and finishes its task. The task's lease guards every write.
+pub async fn sweep(store: &Store, id: &InstanceId, key: Key, token: Token, sweep: &Sweep) -> Result<(), Fault> {
+    let write = async |guard: Op, ops: Vec<Op>| {
+        let applied = store.applied(Change::new(id.clone(), Expect::Any).op(guard).ops(ops)).await?;
+        if applied { Ok(()) } else { Err(Fault::Lost) }
+    };
+    let until = |start| Op::UpdateTask { key, token, progress: None, start };
+    let (mut first, last) = sweep.range();
+    if sweep.spares_activities && !store.tasks(Scan::new(id.clone(), 1).range(first, last).keys_only()).await?.is_empty() {
+        return write(until(TaskStart::At((store.now() + POSTPONEMENT).as_millis())), Vec::new()).await;
+    }
+    loop {
+        let pages = store.scan(Section::Pages, Scan::new(id.clone(), SCAN).range(first, last).keys_only()).await?;
+        let mut batches = plan::guarded_batches(pages.iter().map(|page| Op::RemovePage(page.key)).collect(), store.limits());
+        let closing = (pages.len() < SCAN).then(|| batches.pop().unwrap_or_default());
+        for batch in batches {
+            write(until(TaskStart::Leased(token, store.lease())), batch).await?;
+        }
+        if let Some(batch) = closing {
+            return write(Op::FinishTask(key, token), batch).await;
+        }
+        first = pages.last().map_or(last, |page| page.key);
+    }
+}

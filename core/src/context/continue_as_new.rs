@@ -1,0 +1,59 @@
+//! Starting over with an empty history.
+
+use std::{
+    fmt,
+    marker::PhantomData,
+    pin::Pin,
+    task::{self, Poll},
+};
+
+use serde::Serialize;
+
+use super::Context;
+use crate::{Invalid, Payload, Result, replay::Continuation};
+
+impl Context {
+    /// Ends this execution and starts the orchestration again with a new input and an empty history, so
+    /// that one that loops for ever stays small. Write `return ctx.continue_as_new(input).await`.
+    ///
+    /// The instance keeps its id, parent, tags and custom status, and the events that it has not read.
+    /// Timers are withdrawn. Activities and children run on, and their results are dropped. The future
+    /// finishes only if `input` breaks a limit, with that failure.
+    pub fn continue_as_new<T>(&self, input: impl Serialize) -> ContinueAsNew<T> {
+        let input = Payload::encode("the input of continue-as-new", &input);
+        ContinueAsNew { context: self.clone(), input, keeps_events: true, output: PhantomData }
+    }
+}
+
+/// The future of [`Context::continue_as_new`].
+#[must_use = "nothing happens until it is awaited"]
+pub struct ContinueAsNew<T> {
+    context: Context,
+    input: Result<Payload, Invalid>,
+    keeps_events: bool,
+    output: PhantomData<fn() -> T>,
+}
+
+impl<T> ContinueAsNew<T> {
+    /// Drops the events that this execution has received and not read.
+    pub fn drop_events(mut self) -> Self {
+        self.keeps_events = false;
+        self
+    }
+}
+
+impl<T> Future for ContinueAsNew<T> {
+    type Output = Result<T>;
+
+    fn poll(self: Pin<&mut Self>, _: &mut task::Context<'_>) -> Poll<Result<T>> {
+        let next = Continuation { input: self.input.clone()?, keeps_events: self.keeps_events };
+        self.context.state().continuation.get_or_insert(next);
+        Poll::Pending
+    }
+}
+
+impl<T> fmt::Debug for ContinueAsNew<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("ContinueAsNew").field(&self.input).finish()
+    }
+}

@@ -1,0 +1,58 @@
+//! Waits for events.
+
+use std::{borrow::Cow, time::Duration};
+
+use serde::de::DeserializeOwned;
+
+use super::{Context, Step, sealed::Sealed};
+use crate::{Event, Payload, Result, TimedEvent, limits, replay::Outcome};
+
+/// What [`Context::wait`] takes: an [`Event`], with or without a timeout.
+pub trait Waitable: Sealed {
+    /// What the wait gives.
+    type Output;
+
+    #[doc(hidden)]
+    fn subscribe(self, context: &Context) -> Step<Result<Self::Output>>;
+}
+
+impl<T> Sealed for Event<T> {}
+
+impl<T: DeserializeOwned> Waitable for Event<T> {
+    type Output = T;
+
+    fn subscribe(self, context: &Context) -> Step<Result<T>> {
+        open(context, self.into_name(), None, finish)
+    }
+}
+
+impl<T> Sealed for TimedEvent<T> {}
+
+impl<T: DeserializeOwned> Waitable for TimedEvent<T> {
+    type Output = Option<T>;
+
+    fn subscribe(self, context: &Context) -> Step<Result<Option<T>>> {
+        let (name, timeout) = self.into_parts();
+        open(context, name, Some(timeout), |outcome, name| match outcome {
+            Outcome::Elapsed => Ok(None),
+            other => finish(other, name).map(Some),
+        })
+    }
+}
+
+fn open<T>(context: &Context, name: Cow<'static, str>, timeout: Option<Duration>, finish: fn(Outcome, &str) -> T) -> Step<T> {
+    let cell = match limits::check_name("the event's name", &name) {
+        Ok(()) => context.state().wait(&name, timeout),
+        Err(invalid) => context.state().refused(invalid.into()),
+    };
+    Step::new(context, cell, name, finish)
+}
+
+fn finish<T: DeserializeOwned>(outcome: Outcome, name: &str) -> Result<T> {
+    let data = match outcome {
+        Outcome::Failed(failure) => return Err(failure),
+        Outcome::Arrived(letter) => letter.event.data,
+        Outcome::Elapsed | Outcome::Returned(_) => Payload::default(),
+    };
+    Ok(data.decode_as(format_args!("the data of event {name:?}"))?)
+}

@@ -1,0 +1,144 @@
+//! How an activity or an orchestration fails, in a form that history can keep.
+
+use std::{error::Error, fmt};
+
+use minicbor::{Decode, Encode};
+
+use crate::limits::{FAILURE_BYTES, Invalid, NAME_BYTES};
+
+/// What activities and orchestrations return.
+pub type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// Why a step or an instance failed: a kind, a message and the chain of causes.
+///
+/// `?` makes one from any [`Error`], from `anyhow::Error` and from text. The kind is then the name of the
+/// error's type. Text past 32 KiB is cut.
+///
+/// ```
+/// # use outlast_core::{Failure, Result};
+/// fn charge(amount: &str) -> Result<u32> {
+///     let cents: u32 = amount.parse()?;
+///     if cents > 10_000 {
+///         return Err(Failure::new("Declined", "over the card's limit").permanent());
+///     }
+///     Ok(cents)
+/// }
+/// assert_eq!(charge("20000").unwrap_err().kind(), "Declined");
+/// assert!(!charge("twenty").unwrap_err().is_permanent());
+/// ```
+// It cannot implement `Error` itself, or the conversion from every error would overlap with `From<Self>`.
+#[derive(Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Failure {
+    #[n(0)]
+    kind: String,
+    #[n(1)]
+    message: String,
+    #[n(2)]
+    causes: Vec<String>,
+    #[n(3)]
+    permanent: bool,
+}
+
+impl Failure {
+    /// The kind for a value that breaks a limit or has the wrong JSON shape.
+    pub const INVALID: &str = "Invalid";
+    /// The kind for an activity that panicked.
+    pub const PANIC: &str = "Panic";
+    /// The kind for an activity that was delivered too often without an outcome, as when it kills its worker.
+    pub const TOO_MANY_DELIVERIES: &str = "TooManyDeliveries";
+    /// The kind for a sub-orchestration whose id belongs to another instance.
+    pub const ID_TAKEN: &str = "IdTaken";
+    /// The kind for a sub-orchestration that was terminated or replaced.
+    pub const TERMINATED: &str = "Terminated";
+    /// The kind for an activity whose stored input cannot be read.
+    pub const UNREADABLE: &str = "Unreadable";
+
+    const MOST_CAUSES: usize = 32;
+
+    /// A failure of the given kind, which callers and retry policies can match on.
+    pub fn new(kind: impl Into<String>, message: impl Into<String>) -> Self {
+        Self::with_causes(kind.into(), message.into(), [])
+    }
+
+    /// Marks it as not worth retrying, whatever the policy.
+    #[must_use]
+    pub fn permanent(mut self) -> Self {
+        self.permanent = true;
+        self
+    }
+
+    /// What sort of failure it is.
+    pub fn kind(&self) -> &str {
+        &self.kind
+    }
+
+    /// What happened.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// The messages of its causes, nearest first.
+    pub fn causes(&self) -> &[String] {
+        &self.causes
+    }
+
+    /// Whether it is marked as not worth retrying.
+    pub fn is_permanent(&self) -> bool {
+        self.permanent
+    }
+
+    fn with_causes(kind: String, message: String, chain: impl IntoIterator<Item = String>) -> Self {
+        let kind = shorten(kind, NAME_BYTES);
+        let message = shorten(message, FAILURE_BYTES);
+        let mut room = FAILURE_BYTES - message.len();
+        let mut causes = Vec::new();
+        for cause in chain {
+            if room < 64 || causes.len() == Self::MOST_CAUSES {
+                causes.push("[shortened]".to_owned());
+                break;
+            }
+            let cause = shorten(cause, room);
+            room -= cause.len();
+            causes.push(cause);
+        }
+        Self { kind, message, causes, permanent: false }
+    }
+}
+
+/// `text`, cut to `limit` bytes with a mark at the end. The limit is at least 64.
+pub(crate) fn shorten(text: String, limit: usize) -> String {
+    if text.len() <= limit {
+        return text;
+    }
+    let mark = format!("… [shortened from {} bytes]", text.len());
+    format!("{}{mark}", &text[..text.floor_char_boundary(limit - mark.len())])
+}
+
+impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        let error: Box<dyn Error + Send + Sync> = error.into();
+        let chain = std::iter::successors(error.source(), |&cause| cause.source()).map(ToString::to_string);
+        let invalid = error.is::<Invalid>();
+        let kind = match std::any::type_name::<E>() {
+            _ if invalid => Self::INVALID,
+            "&str" | "alloc::string::String" | "anyhow::Error" => "Error",
+            name if name.starts_with("alloc::boxed::Box<") => "Error",
+            name => name,
+        };
+        Self { permanent: invalid, ..Self::with_causes(kind.to_owned(), error.to_string(), chain) }
+    }
+}
+
+/// The message, followed by its causes.
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.causes.iter().try_for_each(|cause| write!(f, ": {cause}"))
+    }
+}
+
+impl fmt::Debug for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}({:?})", self.kind, self.to_string())
+    }
+}

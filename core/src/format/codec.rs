@@ -1,0 +1,36 @@
+//! Values as bytes: CBOR with numbered fields, after one byte for the format's version.
+//!
+//! A field added later is optional, so old data decodes, and old readers pass over it. The version rises
+//! only for a change that old readers must refuse. A history has the version of its record.
+
+use bytes::Bytes;
+use minicbor::{Decode, Encode};
+
+use crate::store::Fault;
+
+const VERSION: u8 = 1;
+
+pub(crate) fn encode<T: Encode<()>>(value: &T) -> Bytes {
+    let mut bytes = Vec::with_capacity(256);
+    bytes.push(VERSION);
+    append(value, &mut bytes);
+    bytes.into()
+}
+
+pub(crate) fn append<T: Encode<()>>(value: &T, bytes: &mut Vec<u8>) {
+    minicbor::encode(value, bytes).expect("a vector takes any write, and no stored type refuses to encode");
+}
+
+pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Result<T, Fault> {
+    match bytes.split_first() {
+        Some((&VERSION, rest)) => decode_bare(what, rest),
+        Some((other, _)) => Err(Fault::Unreadable(format!(
+            "{what} is unreadable: it has format {other}, and this release of Outlast reads format {VERSION}"
+        ))),
+        None => Err(Fault::Unreadable(format!("{what} is unreadable: it is empty"))),
+    }
+}
+
+pub(crate) fn decode_bare<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Result<T, Fault> {
+    minicbor::decode(bytes).map_err(|error| Fault::Unreadable(format!("{what} is unreadable: {error}")))
+}

@@ -1,0 +1,66 @@
+//! How the engine lays out an instance's keys. The top bits of a group say what it holds.
+//!
+//! | Group | Index | Pages | Tasks |
+//! |---|---|---|---|
+//! | 0, and the minute | random | Receipts for clients' events | |
+//! | 1 | from the child's execution id | Links to children | |
+//! | 2, and random bits | page | The parts of a large message | |
+//! | 3, and bits of the execution id | execution's number, and page or step | History | Activities |
+//!
+//! The task that sweeps a group has one of that group's highest indexes.
+
+use crate::{ExecutionId, Timestamp, backend::Key};
+
+const LOW_BITS: i64 = (1 << 60) - 1;
+const LINKS: i64 = 1 << 60;
+const PARTS: i64 = 2 << 60;
+const HISTORY: i64 = 3 << 60;
+
+/// The most executions that one start of an instance can have. It leaves the highest indexes free.
+pub(crate) const MOST_EXECUTIONS: u32 = i32::MAX as u32 - 1;
+
+fn start_bits(execution: ExecutionId) -> i64 {
+    (execution.bits() >> 32) as i64 & LOW_BITS
+}
+
+pub(crate) fn history(execution: ExecutionId, page: u32) -> Key {
+    let number = i64::from(execution.number().min(MOST_EXECUTIONS));
+    Key::new(HISTORY | start_bits(execution), number << 32 | i64::from(page))
+}
+
+/// The task of an activity.
+pub fn activity(execution: ExecutionId, step: u32) -> Key {
+    history(execution, step)
+}
+
+/// The execution and step of an activity's task, if it comes from the same start as `current`.
+pub fn activity_origin(task: Key, current: ExecutionId) -> Option<(ExecutionId, u32)> {
+    let execution = current.numbered((task.index >> 32) as u32);
+    (activity(execution, task.index as u32) == task).then_some((execution, task.index as u32))
+}
+
+/// Steps start again in each execution, so the index mixes the step with the execution's id.
+pub(crate) fn timer(execution: ExecutionId, step: u32, fire_at: Timestamp) -> Key {
+    let scope = (start_bits(execution) ^ i64::from(execution.number())) & i64::from(i32::MAX);
+    Key::new(fire_at.due_millis().max(1), scope << 32 | i64::from(step))
+}
+
+pub(crate) fn parts(random: u128) -> i64 {
+    PARTS | (random as i64 & LOW_BITS)
+}
+
+pub(crate) fn link(child: ExecutionId) -> Key {
+    Key::new(LINKS, start_bits(child))
+}
+
+pub(crate) fn links() -> (Key, Key) {
+    whole(LINKS)
+}
+
+pub(crate) fn receipt(sent_at: Timestamp, random: u128) -> Key {
+    Key::new(sent_at.as_millis() / 60_000, random as i64 & i64::MAX)
+}
+
+pub(crate) fn whole(group: i64) -> (Key, Key) {
+    (Key::new(group, 0), Key::new(group, i64::MAX))
+}

@@ -1,0 +1,51 @@
+//! What waits in an inbox: an event for the history, and the execution that it is meant for.
+
+use bytes::Bytes;
+use minicbor::{Decode, Encode};
+
+use super::codec;
+use crate::{ExecutionId, HistoryEvent, Timestamp, backend::WriteLimits, store::Fault};
+
+/// A message or a timer.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Message {
+    /// When it was sent, or when the timer is due. It decides whether an event beat its timeout.
+    #[n(0)]
+    pub(crate) at: Timestamp,
+    #[n(1)]
+    pub(crate) content: Content,
+    /// The execution that it answers. To any other it is stale. Events are for whichever is current.
+    #[n(2)]
+    pub(crate) execution: Option<ExecutionId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub(crate) enum Content {
+    #[n(0)]
+    Inline(#[n(0)] HistoryEvent),
+    /// The event is too large for a message, and lies in the pages of this group.
+    #[n(1)]
+    Parts(#[n(0)] i64),
+    /// The instance was replaced by this execution here. What arrived earlier was for the one before.
+    #[n(2)]
+    Barrier(#[n(0)] ExecutionId),
+}
+
+impl Message {
+    /// The largest message or task that carries its event with it. The cap bounds a read of many.
+    pub(crate) fn inline_bytes(limits: WriteLimits) -> usize {
+        limits.bytes_per_item().min(32 << 10)
+    }
+
+    pub(crate) fn new(at: Timestamp, execution: Option<ExecutionId>, event: HistoryEvent) -> Self {
+        Self { at, content: Content::Inline(event), execution }
+    }
+
+    pub(crate) fn encode(&self) -> Bytes {
+        codec::encode(self)
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Fault> {
+        codec::decode("a message in the inbox", bytes)
+    }
+}

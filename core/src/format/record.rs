@@ -1,0 +1,214 @@
+//! The record in an instance's head: all that the engine knows of it without reading its history.
+
+use std::collections::BTreeMap;
+
+use minicbor::{Decode, Encode};
+
+use super::{codec, route};
+use crate::{
+    ExecutionId, Parent, Payload, Status, Timestamp,
+    backend::{Listing, State, StoredInstance, Wake},
+    history::{Log, Position},
+    store::Fault,
+};
+
+/// An instance's record. One write replaces all of it, so its parts always agree.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Record {
+    /// The current execution.
+    #[n(0)]
+    pub execution: ExecutionId,
+    /// The orchestration.
+    #[n(1)]
+    pub name: String,
+    /// When the instance was started.
+    #[n(2)]
+    pub created_at: Timestamp,
+    /// When this record was written. It never goes back, and is the floor for the next turn's clock.
+    #[n(3)]
+    pub updated_at: Timestamp,
+    /// The current execution's history.
+    #[n(4)]
+    pub log: Log,
+    /// Whether the current execution has had no turn yet.
+    #[n(5)]
+    pub fresh: bool,
+    /// Whether a client has suspended it.
+    #[n(6)]
+    pub suspended: bool,
+    /// Its tags.
+    #[n(7)]
+    pub tags: BTreeMap<String, String>,
+    #[n(8)]
+    pub(crate) ending: Option<Ending>,
+    #[n(9)]
+    pub(crate) duty: Option<Duty>,
+    /// The orchestration's version.
+    #[n(10)]
+    pub version: Option<String>,
+    /// The step that started it.
+    #[n(11)]
+    pub parent: Option<Parent>,
+    /// The earliest time for its first turn.
+    #[n(12)]
+    pub start_at: Option<Timestamp>,
+    /// Its custom status.
+    #[n(13)]
+    pub custom_status: Payload,
+    /// Why it cannot go on.
+    #[n(14)]
+    pub stall: Option<Stall>,
+}
+
+/// How an instance ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Ending {
+    #[n(0)]
+    pub(crate) status: Status,
+    #[n(1)]
+    pub(crate) at: Timestamp,
+    /// Where the last event is, which has the output or the failure.
+    #[n(2)]
+    pub(crate) event: Position,
+}
+
+/// Why an instance is stalled.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Stall {
+    /// For people.
+    #[n(0)]
+    pub reason: String,
+    /// How many tries in a row have stalled.
+    #[n(1)]
+    pub tries: u32,
+    /// When to try again. With `None` it waits for a client to resume it.
+    #[n(2)]
+    pub retry_at: Option<Timestamp>,
+}
+
+/// Writes that are decided but not yet made. Whoever holds the lease next makes them before anything else.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub(crate) enum Duty {
+    /// Send out the effects of the turn that starts at `turn`, of which `cursor` are sent.
+    #[n(0)]
+    Dispatch {
+        #[n(0)]
+        turn: Position,
+        #[n(1)]
+        cursor: u32,
+    },
+    /// Begin the execution that the `ContinuedAsNew` event at this place asks for.
+    #[n(1)]
+    RollOver(#[n(0)] Position),
+    /// Remove the messages and stop the activities of an instance that was terminated or replaced. Of one
+    /// that was replaced, tell the parent first.
+    #[n(2)]
+    Clear(#[n(0)] Option<Parent>),
+    /// Remove everything. Readers already treat the instance as gone.
+    #[n(3)]
+    Purge,
+}
+
+impl Record {
+    pub(crate) fn new(execution: ExecutionId, name: String, now: Timestamp) -> Self {
+        Self {
+            execution,
+            name,
+            created_at: now,
+            updated_at: now,
+            log: Log::default(),
+            fresh: true,
+            suspended: false,
+            tags: BTreeMap::new(),
+            ending: None,
+            duty: None,
+            version: None,
+            parent: None,
+            start_at: None,
+            custom_status: Payload::default(),
+            stall: None,
+        }
+    }
+
+    /// Decodes a head's record.
+    pub fn read(stored: &StoredInstance) -> Result<Self, Fault> {
+        codec::decode("the instance's record", &stored.record)
+    }
+
+    /// The status that users see.
+    pub fn status(&self) -> Status {
+        match self.ending {
+            Some(ending) => ending.status,
+            None if self.suspended => Status::Suspended,
+            None if self.stall.is_some() => Status::Stalled,
+            None if self.is_unstarted() => Status::Pending,
+            None => Status::Running,
+        }
+    }
+
+    /// Whether its code has never run.
+    pub fn is_unstarted(&self) -> bool {
+        self.fresh && self.execution.number() == 0
+    }
+
+    /// When it ended.
+    pub fn ended_at(&self) -> Option<Timestamp> {
+        self.ending.map(|ending| ending.at)
+    }
+
+    /// Where its last event is, once it has ended.
+    pub fn last_event(&self) -> Option<Position> {
+        self.ending.map(|ending| ending.event)
+    }
+
+    /// Whether it is half purged.
+    pub fn is_purging(&self) -> bool {
+        self.duty == Some(Duty::Purge)
+    }
+
+    /// Whether it has writes to finish.
+    pub fn has_duty(&self) -> bool {
+        self.duty.is_some()
+    }
+
+    /// The fields that it can be listed by.
+    pub fn listing(&self) -> Listing {
+        let mut listing = Listing::new(self.name.clone(), self.status(), self.created_at.as_millis());
+        listing.version.clone_from(&self.version);
+        listing.ended_at = self.ended_at().map(Timestamp::as_millis);
+        listing.parent = self.parent.as_ref().map(|parent| parent.instance.clone());
+        listing.tags.clone_from(&self.tags);
+        listing
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.ending.is_none()
+    }
+
+    /// The head's state, for a write that replaces `before`.
+    pub(crate) fn state(&self, before: Option<&Self>) -> State {
+        let listed_alike = before.is_some_and(|before| {
+            before.status() == self.status() && before.execution.same_start(self.execution)
+        });
+        let needs_code = self.is_open() && self.duty.is_none();
+        State {
+            record: codec::encode(self),
+            route: if needs_code { route::to(&self.name, self.version.as_deref()) } else { route::engine() },
+            open: self.is_open(),
+            listing: (!listed_alike).then(|| self.listing()),
+        }
+    }
+
+    /// When it next needs a worker.
+    pub(crate) fn wake(&self) -> Wake {
+        match &self.stall {
+            // A message can slip in just before the end, and someone has to throw it away.
+            None if !self.is_open() && self.duty.is_none() => Wake::OnMessage,
+            _ if self.suspended && self.duty.is_none() => Wake::Never,
+            Some(stall) => stall.retry_at.map_or(Wake::Never, |at| Wake::At(at.due_millis())),
+            None if self.duty.is_some() => Wake::At(0),
+            None if self.fresh => Wake::At(self.start_at.map_or(0, Timestamp::due_millis)),
+            None => Wake::OnMessage,
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! Runs one execution's code against its history, and then against new events.
+//!
+//! It delivers one event, polls until nothing moves, and only then delivers the next. So the code sees the
+//! same things in the same order on every replay, and a race always has the same winner.
+
+use std::{
+    any::Any,
+    collections::{BTreeMap, BTreeSet},
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    task::{self, Poll, Wake, Waker},
+};
+
+use futures_util::future::BoxFuture;
+
+use super::{
+    Identity, Shared,
+    mismatch::{changed_code, same_step},
+};
+use crate::{Context, HistoryEvent, Payload, Result, Timestamp, history::Role};
+
+/// An orchestration, with its types erased.
+pub type Code = Arc<dyn Fn(Context, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
+
+/// Why the code cannot go on. The machine is then useless, and the instance stalls.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Stuck(pub(crate) String);
+
+/// Polls in a row, with no event between them, after which the code is taken to spin.
+const MOST_POLLS: u32 = 1_000_000;
+
+/// One execution, in memory.
+pub struct Machine {
+    shared: Arc<Shared>,
+    phase: Phase,
+    woken: Arc<Woken>,
+    /// Timers that the store holds, by step and by time.
+    armed: BTreeMap<u32, Timestamp>,
+    by_time: BTreeSet<(Timestamp, u32)>,
+    /// The events of the turn under way.
+    turn: Vec<HistoryEvent>,
+    keeps_events: bool,
+}
+
+enum Phase {
+    Unstarted(Code, Payload),
+    Running(BoxFuture<'static, Result<Payload>>),
+    Closed,
+}
+
+struct Woken(AtomicBool);
+
+impl Wake for Woken {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+impl Machine {
+    /// A machine that has seen none of the history.
+    pub fn new(identity: Identity, code: Code) -> Self {
+        Self {
+            shared: Arc::new(Shared { identity, state: Default::default() }),
+            phase: Phase::Unstarted(code, Payload::default()),
+            woken: Arc::new(Woken(false.into())),
+            armed: BTreeMap::new(),
+            by_time: BTreeSet::new(),
+            turn: Vec::new(),
+            keeps_events: false,
+        }
+    }
+
+    /// Feeds it the next recorded event.
+    pub fn replay(&mut self, event: HistoryEvent) -> Result<(), Stuck> {
+        self.shared.state.lock().replaying = true;
+        self.track_timers(&event);
+        match (event.role(), event) {
+            (Role::Input, input) => self.check_in_step().and_then(|()| self.run(input)),
+            (Role::Action, recorded) => match self.shared.state.lock().actions.pop_front() {
+                Some(actual) if same_step(&recorded, &actual) => Ok(()),
+                actual => Err(changed_code(Some(&recorded), actual.as_ref())),
+            },
+            (_, HistoryEvent::TurnStarted { at }) => self.check_in_step().and_then(|()| self.enter_turn(at)),
+            (_, HistoryEvent::Started { input, .. }) => {
+                if let Phase::Unstarted(_, slot) = &mut self.phase {
+                    *slot = input;
+                }
+                Ok(())
+            }
+            (_, event @ HistoryEvent::TimerCancelled { step, .. })
+                if !self.is_closed() && self.shared.state.lock().is_open(step) =>
+            {
+                Err(changed_code(Some(&event), None))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks that the code has done nothing that the history lacks, and that nothing else has woken it.
+    pub fn check_in_step(&self) -> Result<(), Stuck> {
+        if let Some(extra) = self.shared.state.lock().actions.front() {
+            return Err(changed_code(None, Some(extra)));
+        }
+        if self.woken.0.load(Relaxed) && !self.is_closed() {
+            return Err(foreign_future());
+        }
+        Ok(())
+    }
+
+    /// Begins a new turn, once all the history has been replayed.
+    pub fn begin_turn(&mut self, now: Timestamp) -> Result<(), Stuck> {
+        self.check_in_step()?;
+        let at = {
+            let mut state = self.shared.state.lock();
+            state.replaying = false;
+            state.now.max(now)
+        };
+        self.turn.push(HistoryEvent::TurnStarted { at });
+        self.enter_turn(at)?;
+        self.record_actions();
+        Ok(())
+    }
+
+    /// Records and delivers a new event, unless it repeats an outcome or the execution has closed.
+    pub fn deliver(&mut self, input: HistoryEvent) -> Result<(), Stuck> {
+        let is_news = match &input {
+            HistoryEvent::TimerFired { step } => self.armed.contains_key(step),
+            other => self.shared.state.lock().expects(other),
+        };
+        if is_news && !self.is_closed() {
+            self.record(input.clone());
+            self.run(input)?;
+            self.record_actions();
+        }
+        Ok(())
+    }
+
+    /// Ends the turn and returns its events. An event that closes the execution is the last.
+    pub fn end_turn(&mut self) -> Vec<HistoryEvent> {
+        let mut withdrawn = std::mem::take(&mut self.shared.state.lock().withdrawn);
+        let mut closing = None;
+        if self.is_closed() {
+            withdrawn = self.armed.keys().copied().collect();
+            closing = self.turn.pop();
+        }
+        for step in withdrawn {
+            if let Some(&fire_at) = self.armed.get(&step) {
+                self.record(HistoryEvent::TimerCancelled { step, fire_at });
+            }
+        }
+        self.turn.extend(closing);
+        std::mem::take(&mut self.turn)
+    }
+
+    /// Whether the execution has completed, failed or continued as new.
+    pub fn is_closed(&self) -> bool {
+        matches!(self.phase, Phase::Closed)
+    }
+
+    /// Whether it has continued as new, and wants the next execution to get the events that it did not read.
+    pub fn keeps_events(&self) -> bool {
+        self.keeps_events
+    }
+
+    /// The custom status, if this execution has set or cleared it.
+    pub fn custom_status(&self) -> Option<Payload> {
+        self.shared.state.lock().custom_status.clone()
+    }
+
+    /// When its next timer is due.
+    pub fn next_timer(&self) -> Option<Timestamp> {
+        self.by_time.first().map(|&(fire_at, _)| fire_at)
+    }
+
+    /// How many activities it has scheduled that have no outcome yet.
+    pub fn open_activities(&self) -> usize {
+        self.shared.state.lock().open_activities
+    }
+
+    fn record_actions(&mut self) {
+        let actions = std::mem::take(&mut self.shared.state.lock().actions);
+        actions.into_iter().for_each(|action| self.record(action));
+    }
+
+    fn record(&mut self, event: HistoryEvent) {
+        self.track_timers(&event);
+        self.turn.push(event);
+    }
+
+    fn track_timers(&mut self, event: &HistoryEvent) {
+        match *event {
+            HistoryEvent::TimerCreated { step, fire_at, .. } => {
+                self.armed.insert(step, fire_at);
+                self.by_time.insert((fire_at, step));
+            }
+            HistoryEvent::TimerFired { step } | HistoryEvent::TimerCancelled { step, .. } => {
+                if let Some(fire_at) = self.armed.remove(&step) {
+                    self.by_time.remove(&(fire_at, step));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn enter_turn(&mut self, at: Timestamp) -> Result<(), Stuck> {
+        self.shared.state.lock().now = at;
+        if let Phase::Unstarted(code, input) = &self.phase {
+            let context = Context::new(self.shared.clone());
+            self.phase = Phase::Running(guarded(|| code(context, input.clone()))?);
+            self.woken.0.store(true, Relaxed);
+        }
+        self.poll_until_still()
+    }
+
+    fn run(&mut self, input: HistoryEvent) -> Result<(), Stuck> {
+        self.shared.state.lock().deliver(&self.shared.identity, input);
+        self.poll_until_still()
+    }
+
+    fn poll_until_still(&mut self) -> Result<(), Stuck> {
+        let waker = Waker::from(self.woken.clone());
+        for _ in 0..MOST_POLLS {
+            let Phase::Running(root) = &mut self.phase else { return Ok(()) };
+            if !self.woken.0.swap(false, Relaxed) {
+                return if self.shared.state.lock().parked == 0 { Err(foreign_future()) } else { Ok(()) };
+            }
+            let polled = guarded(|| root.as_mut().poll(&mut task::Context::from_waker(&waker)))?;
+            if polled.is_ready() || self.shared.state.lock().continuation.is_some() {
+                return self.close(polled);
+            }
+        }
+        Err(Stuck(format!("the orchestration spins: it woke itself {MOST_POLLS} times with no new event")))
+    }
+
+    fn close(&mut self, polled: Poll<Result<Payload>>) -> Result<(), Stuck> {
+        // Dropping the code first returns to the mailbox the events that its waits held and never read.
+        self.drop_code()?;
+        let mut state = self.shared.state.lock();
+        let closing = match (state.continuation.take(), polled) {
+            (Some(next), _) => {
+                self.keeps_events = next.keeps_events;
+                let unread = if next.keeps_events { state.mailbox.drain() } else { Vec::new() };
+                HistoryEvent::ContinuedAsNew { input: next.input, unread }
+            }
+            (None, Poll::Ready(Ok(output))) => HistoryEvent::Completed { output },
+            (None, Poll::Ready(Err(failure))) => HistoryEvent::Failed { failure },
+            (None, Poll::Pending) => return Err(foreign_future()),
+        };
+        state.act(closing);
+        Ok(())
+    }
+
+    fn drop_code(&mut self) -> Result<(), Stuck> {
+        let phase = std::mem::replace(&mut self.phase, Phase::Closed);
+        guarded(|| drop(phase))
+    }
+}
+
+/// Whatever the code does while it is dropped goes nowhere, so evicting an instance emits nothing.
+impl Drop for Machine {
+    fn drop(&mut self) {
+        self.shared.state.lock().replaying = true;
+        let _ = self.drop_code();
+    }
+}
+
+fn guarded<T>(code: impl FnOnce() -> T) -> Result<T, Stuck> {
+    catch_unwind(AssertUnwindSafe(code))
+        .map_err(|panic| Stuck(format!("the orchestration panicked: {}", panic_text(&*panic))))
+}
+
+/// The message of a caught panic.
+pub fn panic_text(panic: &(dyn Any + Send)) -> &str {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
+}
+
+fn foreign_future() -> Stuck {
+    Stuck(
+        "the orchestration awaits a foreign future, one that did not come from its Context and cannot be \
+         replayed: use Context::sleep for time, and an activity for I/O"
+            .to_owned(),
+    )
+}

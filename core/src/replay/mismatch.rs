@@ -1,0 +1,46 @@
+//! Tells whether the code did what the history says, and puts the difference into words.
+
+use super::Stuck;
+use crate::{HistoryEvent, TimerOrigin};
+
+/// Compares what a step is and what it is called. Inputs and durations may differ: the recorded ones stand.
+pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool {
+    use HistoryEvent::{ActivityScheduled, ChildScheduled, EventSent, TimerCreated};
+    use TimerOrigin::EventTimeout;
+    match (recorded, actual) {
+        (ActivityScheduled { name: a, .. }, ActivityScheduled { name: b, .. })
+        | (ChildScheduled { name: a, .. }, ChildScheduled { name: b, .. }) => a == b,
+        (EventSent { name: a, .. }, EventSent { name: b, .. })
+        | (TimerCreated { origin: EventTimeout { name: a }, .. }, TimerCreated { origin: EventTimeout { name: b }, .. }) => {
+            a.to_lowercase() == b.to_lowercase()
+        }
+        (TimerCreated { origin: a, .. }, TimerCreated { origin: b, .. }) => a == b,
+        _ => std::mem::discriminant(recorded) == std::mem::discriminant(actual),
+    }
+}
+
+pub(super) fn changed_code(expected: Option<&HistoryEvent>, actual: Option<&HistoryEvent>) -> Stuck {
+    Stuck(format!(
+        "the code no longer matches the history: expected {}, actual {}",
+        describe(expected),
+        describe(actual)
+    ))
+}
+
+fn describe(action: Option<&HistoryEvent>) -> String {
+    match action {
+        Some(HistoryEvent::ActivityScheduled { step, name, .. }) => format!("activity {name:?} (step {step})"),
+        Some(HistoryEvent::ChildScheduled { step, name, .. }) => format!("sub-orchestration {name:?} (step {step})"),
+        Some(HistoryEvent::EventSent { step, name, .. }) => format!("sending event {name:?} (step {step})"),
+        Some(HistoryEvent::TimerCreated { step, origin, .. }) => match origin {
+            TimerOrigin::Sleep => format!("a sleep timer (step {step})"),
+            TimerOrigin::EventTimeout { name } => format!("a timeout for event {name:?} (step {step})"),
+            TimerOrigin::Retry { step: failed } => format!("a timer to retry step {failed} (step {step})"),
+        },
+        Some(HistoryEvent::TimerCancelled { step, .. }) => format!("dropping the timer of step {step}"),
+        Some(HistoryEvent::Completed { .. }) => "completion".to_owned(),
+        Some(HistoryEvent::Failed { failure }) => format!("the failure {failure:?}"),
+        Some(HistoryEvent::ContinuedAsNew { .. }) => "continue-as-new".to_owned(),
+        _ => "no step".to_owned(),
+    }
+}

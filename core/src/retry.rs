@@ -1,0 +1,87 @@
+//! When to try a failed step again.
+
+use std::time::Duration;
+
+use crate::{Failure, Invalid};
+
+/// When to try a failed activity or sub-orchestration again. The pauses are durable timers.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use outlast_core::RetryPolicy;
+/// const PATIENT: RetryPolicy = RetryPolicy::attempts(5)
+///     .backoff(Duration::from_secs(1), 2.0)
+///     .max_delay(Duration::from_secs(30))
+///     .total_time(Duration::from_secs(600))
+///     .except(&["Declined"]);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[must_use]
+pub struct RetryPolicy {
+    attempts: u32,
+    first_delay: Duration,
+    factor: f64,
+    max_delay: Option<Duration>,
+    total_time: Option<Duration>,
+    except: &'static [&'static str],
+}
+
+impl RetryPolicy {
+    /// Up to this many attempts, the first included. The pause starts at one second and doubles.
+    pub const fn attempts(attempts: u32) -> Self {
+        let first_delay = Duration::from_secs(1);
+        Self { attempts, first_delay, factor: 2.0, max_delay: None, total_time: None, except: &[] }
+    }
+
+    /// Pauses for `first_delay` after the first failure, and `factor` times as long after each further one.
+    pub const fn backoff(mut self, first_delay: Duration, factor: f64) -> Self {
+        (self.first_delay, self.factor) = (first_delay, factor);
+        self
+    }
+
+    /// Caps each pause. The default cap is a hundred times the first delay.
+    pub const fn max_delay(mut self, max_delay: Duration) -> Self {
+        self.max_delay = Some(max_delay);
+        self
+    }
+
+    /// Starts no attempt later than this after the first was scheduled.
+    pub const fn total_time(mut self, total_time: Duration) -> Self {
+        self.total_time = Some(total_time);
+        self
+    }
+
+    /// Gives up at once on failures of these [kinds](Failure::kind), as on [permanent](Failure::permanent) ones.
+    pub const fn except(mut self, kinds: &'static [&'static str]) -> Self {
+        self.except = kinds;
+        self
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Invalid> {
+        if self.attempts == 0 {
+            return Err(Invalid::malformed("the retry policy's `attempts`", "must be at least 1"));
+        }
+        if !(self.factor.is_finite() && self.factor >= 1.0) {
+            let problem = format!("must be at least 1, but is {}", self.factor);
+            return Err(Invalid::malformed("the retry policy's back-off `factor`", problem));
+        }
+        Ok(())
+    }
+
+    /// The pause after attempt number `attempt` has failed, or `None` to give up.
+    pub(crate) fn delay(&self, attempt: u32, failure: &Failure, elapsed: Duration) -> Option<Duration> {
+        if attempt >= self.attempts || failure.is_permanent() || self.except.contains(&failure.kind()) {
+            return None;
+        }
+        let cap = self.max_delay.unwrap_or(self.first_delay.saturating_mul(100));
+        // Squaring by hand, because `powi` may round differently on the machine that replays.
+        let (mut growth, mut base, mut exponent) = (1.0, self.factor, attempt.saturating_sub(1));
+        while exponent > 0 {
+            growth *= if exponent % 2 == 1 { base } else { 1.0 };
+            (base, exponent) = (base * base, exponent / 2);
+        }
+        let delay = Duration::try_from_secs_f64(self.first_delay.as_secs_f64() * f64::min(growth, f64::MAX));
+        let delay = delay.map_or(cap, |delay| delay.min(cap));
+        self.total_time.is_none_or(|total| elapsed.saturating_add(delay) <= total).then_some(delay)
+    }
+}
