@@ -6,9 +6,11 @@
 
 use futures_util::{FutureExt, future::BoxFuture};
 
-use crate::store::Store;
+use outlast_core::backend::WriteLimits;
 
-/// Makes every case a `#[test]`, in a module called `contract`.
+use crate::{rig::Rig, store::Store};
+
+/// Makes every case a `#[test]`, in modules called `contract`, `workflows` and `chunked`.
 ///
 /// `open` is an async function or a closure, `Fn(Hub) -> impl Future<Output = Result<impl Backend, impl
 /// Display>> + Send`. The tests bring their own runtime. To test several configurations, call the macro in
@@ -22,6 +24,8 @@ macro_rules! suite {
         }
 
         $crate::__contract_cases! { [$crate::__tests] contract }
+        $crate::__workflow_cases! { [$crate::__tests] workflows }
+        $crate::__workflow_cases! { [$crate::__tests] chunked }
     };
 }
 
@@ -45,7 +49,7 @@ macro_rules! __tests {
 }
 
 /// A case. It fails by panicking.
-pub(crate) type Case = fn(Store) -> BoxFuture<'static, ()>;
+pub(crate) type Case<S> = fn(S) -> BoxFuture<'static, ()>;
 
 macro_rules! table {
     ($module:ident $($topic:ident { $($case:ident,)* })*) => {
@@ -56,13 +60,26 @@ macro_rules! table {
     };
 }
 
-const CONTRACT: &[(&str, Case)] = crate::__contract_cases! { [table] contract };
+const CONTRACT: &[(&str, Case<Store>)] = crate::__contract_cases! { [table] contract };
+const WORKFLOWS: &[(&str, Case<Rig>)] = crate::__workflow_cases! { [table] workflows };
 
-pub(crate) fn find(name: &str) -> Option<Case> {
+/// Starts a case on a connection.
+pub(crate) type Start = Box<dyn FnOnce(Store) -> BoxFuture<'static, ()> + Send>;
+
+pub(crate) fn find(name: &str) -> Option<Start> {
     let (level, name) = name.split_once("::")?;
-    let cases = match level {
-        "contract" => CONTRACT,
-        _ => return None,
+    let on_rig = |lowered: Option<WriteLimits>| -> Option<Start> {
+        let case = lookup(WORKFLOWS, name)?;
+        Some(Box::new(move |store| case(Rig::new(store, lowered))))
     };
+    match level {
+        "contract" => Some(Box::new(lookup(CONTRACT, name)?)),
+        "workflows" => on_rig(None),
+        "chunked" => on_rig(Some(WriteLimits::new(4, 4 << 10, 4 << 10).ok()?)),
+        _ => None,
+    }
+}
+
+fn lookup<S>(cases: &[(&str, Case<S>)], name: &str) -> Option<Case<S>> {
     cases.iter().find(|(listed, _)| *listed == name).map(|(_, case)| *case)
 }

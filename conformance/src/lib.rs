@@ -20,6 +20,9 @@
 //!
 //! The tests under `contract::` check the rules of [`outlast_core::backend`] on the trait itself. They wait
 //! for what the contract lets lag, read the time from the store, and fit any limits that it may declare.
+//! Those under `workflows::` run whole workflows through a client and workers. Those under `chunked::` run
+//! the same ones at 4 items and 4 KiB a write, so that nearly every turn is committed in chunks.
+//!
 //! A failure names the rule that broke, and says what was seen.
 
 // A case that is missing from the catalogue is dead code, and must not build.
@@ -27,8 +30,10 @@
 
 mod catalogue;
 mod contract;
+mod rig;
 mod runner;
 mod samples;
 mod store;
+mod workflows;
 
 pub use runner::{Broken, Suite};

@@ -39,11 +39,11 @@ pub use uuid::Uuid;
 pub mod engine {
     pub use crate::{
         commit::{
-            ActivityResult, Command, Committed, Intake, NewInstance, Owner, Steered, Turn, children, create, raise,
-            steer, sweep,
+            ActivityResult, Command, Committed, Intake, NewInstance, Owner, Steered, Turn, children, create,
+            raise, steer, sweep,
         },
         format::{Job, Message, Record, Stall, keys, route},
-        history::{HistoryReader, Position},
+        history::{HistoryReader, Log, Position},
         names::StartOptions,
         replay::{Code, Identity, Machine, Stuck, panic_text},
         store::{Fault, Sleep, Store},

@@ -24,6 +24,11 @@ impl Payload {
     }
 
     #[doc(hidden)]
+    pub fn from_text(text: &str) -> Self {
+        Self(Some(text.into()))
+    }
+
+    #[doc(hidden)]
     pub fn decode_as<T: DeserializeOwned>(&self, what: impl fmt::Display) -> Result<T, Invalid> {
         let text = self.text().unwrap_or("null");
         check_depth(&what, text)?;
@@ -36,7 +41,8 @@ impl Payload {
         let mut quick = parser();
         T::deserialize(&mut quick).and_then(|value| quick.end().map(|()| value)).map_err(|error| {
             // Tracking the path is slow, so it is done on a second pass.
-            let path = serde_path_to_error::deserialize::<_, T>(&mut parser()).err().map(|e| e.path().clone());
+            let path =
+                serde_path_to_error::deserialize::<_, T>(&mut parser()).err().map(|e| e.path().clone());
             let place = path.filter(|path| path.iter().next().is_some()).map(|path| format!(" at `{path}`"));
             Invalid::malformed(what, format!("has the wrong shape{}: {error}", place.unwrap_or_default()))
         })

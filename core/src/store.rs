@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use crate::{
     InstanceId, Timestamp,
     backend::{
-        Backend, Chunk, Entry, Environment, InboxQuery, Scan, Section, StoreError, StoredInstance, StoredTask,
-        WriteLimits, Written,
+        Backend, Chunk, Entry, Environment, InboxQuery, Scan, Section, StoreError, StoredInstance,
+        StoredTask, WriteLimits, Written,
     },
 };
 
@@ -54,6 +54,11 @@ impl Store {
     /// The same store with another patience.
     pub fn patience(self, patience: Duration) -> Self {
         Self { patience, ..self }
+    }
+
+    /// The same store with another length of lease.
+    pub fn with_lease(self, lease: Duration) -> Self {
+        Self { lease, ..self }
     }
 
     /// Also retries a full store.

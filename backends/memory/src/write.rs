@@ -3,8 +3,7 @@
 use outlast_core::{
     InstanceId,
     backend::{
-        Change, Chunk, Expect, Head, Key, LeaseChange, Millis, Op, Schedule, State, StoreError, StoredTask,
-        TaskSchedule, Update, Written,
+        Change, Chunk, Head, Key, Millis, Op, Schedule, StoreError, StoredTask, TaskSchedule, Update, Written,
     },
 };
 
@@ -16,7 +15,6 @@ use crate::{
 impl Tables {
     pub(crate) fn write(&mut self, chunk: &Chunk, now: Millis) -> Result<Written, StoreError> {
         let changes = chunk.changes();
-        changes.iter().try_for_each(check_form)?;
         let refused: Vec<usize> = (0..changes.len()).filter(|&at| !self.admits(&changes[at])).collect();
         if !refused.is_empty() {
             return Ok(Written::Refused(refused));
@@ -109,25 +107,4 @@ impl Tables {
             self.listing.extend(cursor);
         }
     }
-}
-
-/// Rejects a change that the contract gives no meaning, so that a test on this store finds the writer's bug.
-fn check_form(change: &Change) -> Result<(), StoreError> {
-    let problem = match (change.expect, &change.head) {
-        (Expect::Any, Head::Update(_) | Head::Delete) => "touches the head with no guard",
-        (Expect::Any, _) if change.first_arrival().is_some() => "adds to the inbox with no guard",
-        (Expect::Absent, Head::Update(Update { state: None | Some(State { listing: None, .. }), .. })) => {
-            "creates a head with no state or no listing"
-        }
-        (expect, Head::Update(Update { lease: LeaseChange::Keep, .. }))
-            if !matches!(expect, Expect::Held(..)) =>
-        {
-            "keeps a lease that it does not hold"
-        }
-        _ if change.ops.iter().any(|op| matches!(op, Op::SetTimer(key, _) if key.group < 1)) => {
-            "sets a timer whose time is below 1"
-        }
-        _ => return Ok(()),
-    };
-    Err(StoreError::Rejected(format!("a change to the instance {:?} {problem}", change.instance)))
 }

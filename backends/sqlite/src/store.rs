@@ -14,7 +14,6 @@ use outlast_core::{
 use crate::{
     Builder,
     thread::{Access, Thread},
-    write::check_heads,
 };
 
 /// One hub in a SQLite file. Clones share two threads, and dropping the last one closes the file.
@@ -62,7 +61,6 @@ impl Backend for Sqlite {
 
     async fn write(&self, chunk: Chunk) -> Result<Written, StoreError> {
         chunk.validate(self.limits())?;
-        check_heads(&chunk)?;
         let records = chunk.changes().iter().map(|change| match &change.head {
             Head::Update(Update { state: Some(state), .. }) => state.record.len(),
             _ => 0,

@@ -2,10 +2,7 @@
 
 use outlast_core::{
     InstanceId, Timestamp,
-    backend::{
-        Change, Chunk, Expect, Head, Key, Listing, Millis, Op, Route, Schedule, State, StoreError,
-        TaskSchedule, Written,
-    },
+    backend::{Change, Chunk, Head, Key, Listing, Millis, Op, Route, Schedule, State, TaskSchedule, Written},
 };
 use rusqlite::{OptionalExtension, Result, params};
 
@@ -18,20 +15,6 @@ pub(crate) struct Owner {
     /// Whether the state about to be written names another route than the row does.
     rerouted: bool,
     created_at: Option<Millis>,
-}
-
-/// Rejects a chunk that could create a head with parts missing.
-pub(crate) fn check_heads(chunk: &Chunk) -> Result<(), StoreError> {
-    for change in chunk.changes() {
-        let listed = state_of(change).is_some_and(|state| state.listing.is_some());
-        let problem = match (change.expect, &change.head) {
-            (Expect::Any, Head::Update(_) | Head::Delete) => "changes the head, with no guard,",
-            (Expect::Absent, Head::Update(_)) if !listed => "creates the head, with no listing,",
-            _ => continue,
-        };
-        return Err(StoreError::Rejected(format!("a chunk {problem} of the instance {:?}", change.instance)));
-    }
-    Ok(())
 }
 
 fn state_of(change: &Change) -> Option<&State> {

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
-use super::{Key, Listing, Millis, Revision, Route, StoreError, Token, Topic, WriteLimits};
-use crate::{InstanceId, limits::at_most};
+use super::{Key, Listing, Millis, Revision, Route, Token, Topic};
+use crate::InstanceId;
 
 /// One atomic write. It is cheap to clone.
 ///
@@ -124,7 +124,7 @@ pub enum Op {
     Post(Bytes),
     /// Adds a timer, over any that has the key. The key's group, at least 1, is when it is due.
     SetTimer(Key, Bytes),
-    /// Removes a message or a timer.
+    /// Removes a message or a timer. The engine names only a posted message that it has read.
     RemoveMessage(Key),
     /// Adds a task, over any that has the key. One that starts leased has had one delivery, others none.
     AddTask {
@@ -251,19 +251,6 @@ impl Op {
             _ => 0,
         }
     }
-
-    fn target(&self) -> Option<(&'static str, Key)> {
-        match *self {
-            Self::PutPage(key, _) | Self::InsertPage(key, _) | Self::RemovePage(key) => Some(("page", key)),
-            Self::Post(_) => None,
-            Self::SetTimer(key, _) | Self::RemoveMessage(key) => Some(("message", key)),
-            Self::AddTask { key, .. }
-            | Self::UpdateTask { key, .. }
-            | Self::FinishTask(key, _)
-            | Self::CancelTask(key)
-            | Self::RemoveTask(key) => Some(("task", key)),
-        }
-    }
 }
 
 impl Chunk {
@@ -303,27 +290,7 @@ impl Chunk {
         self.0.iter().flat_map(Change::topics)
     }
 
-    /// Rejects a chunk that is empty, is over `limits`, or names an instance or a key twice.
-    pub fn validate(&self, limits: WriteLimits) -> Result<(), StoreError> {
-        if self.0.is_empty() {
-            return Err(StoreError::Rejected("a chunk has no changes".to_owned()));
-        }
-        at_most("a chunk", self.items(), limits.items_per_write(), "items")?;
-        at_most("a chunk", self.size(), limits.bytes_per_write(), "bytes")?;
-        let largest = self.ops().map(Op::size).max().unwrap_or(0);
-        at_most("an item of a chunk", largest, limits.bytes_per_item(), "bytes")?;
-        if let Some(id) = repeated(self.0.iter().map(|change| &change.instance)) {
-            return Err(StoreError::Rejected(format!("a chunk changes the instance {id:?} twice")));
-        }
-        match self.0.iter().find_map(|change| repeated(change.ops.iter().filter_map(Op::target))) {
-            Some((what, key)) => {
-                Err(StoreError::Rejected(format!("a chunk writes the {what} {key:?} twice")))
-            }
-            None => Ok(()),
-        }
-    }
-
-    fn ops(&self) -> impl Iterator<Item = &Op> {
+    pub(super) fn ops(&self) -> impl Iterator<Item = &Op> {
         self.0.iter().flat_map(|change| &change.ops)
     }
 }
@@ -332,10 +299,4 @@ impl From<Change> for Chunk {
     fn from(change: Change) -> Self {
         Self(Arc::new([change]))
     }
-}
-
-fn repeated<T: Ord + Copy>(items: impl Iterator<Item = T>) -> Option<T> {
-    let mut items: Vec<T> = items.collect();
-    items.sort_unstable();
-    items.windows(2).find(|pair| pair[0] == pair[1]).map(|pair| pair[0])
 }

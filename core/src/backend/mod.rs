@@ -39,6 +39,7 @@ mod listing;
 mod queue;
 mod read;
 mod schedule;
+mod validate;
 mod values;
 mod wakeups;
 mod write_limits;

@@ -193,6 +193,11 @@ impl Subscription {
     pub async fn hinted(&mut self) {
         self.signal.wait().await;
     }
+
+    /// Forgets the hints so far. Call it just before reading the store.
+    pub fn clear(&mut self) {
+        self.signal.raised.swap(false, Ordering::AcqRel);
+    }
 }
 
 impl Drop for Subscription {

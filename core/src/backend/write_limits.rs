@@ -8,7 +8,8 @@ use crate::Invalid;
 /// the bodies of pages, messages and tasks. They do not count ids, keys, routes, records, listings or a
 /// task's progress, so a store with hard limits declares less than it has. Leave room for:
 ///
-/// - in one item, 3 KiB of keys, and beside a task's body 64 KiB of progress;
+/// - in every item, 3 KiB of keys;
+/// - in a write that holds nothing else, 64 KiB of progress beside one task's body;
 /// - in one head, a record of up to 176 KiB and a listing of up to 68 KiB;
 /// - in one write, two such heads. The engine counts any further heads against `bytes_per_write`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

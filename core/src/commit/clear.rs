@@ -30,7 +30,8 @@ impl Owner {
     /// Removes messages up to this instance's barrier, and returns the barrier's key if there is one.
     async fn clear_messages(&mut self, mut first: Key, last: Key) -> Result<Option<Key>, Fault> {
         loop {
-            let entries = self.store.scan(Section::Inbox, Scan::new(self.id.clone(), SCAN).range(first, last)).await?;
+            let entries =
+                self.store.scan(Section::Inbox, Scan::new(self.id.clone(), SCAN).range(first, last)).await?;
             let (mut ops, mut barrier) = (Vec::new(), None);
             for entry in &entries {
                 match Message::decode(&entry.body).map(|message| message.content) {
@@ -54,7 +55,8 @@ impl Owner {
     async fn clear_tasks(&mut self, sweeps_too: bool) -> Result<(), Fault> {
         let mut first = Key::MIN;
         loop {
-            let tasks = self.store.tasks(Scan::new(self.id.clone(), SCAN).range(first, Key::MAX).keys_only()).await?;
+            let tasks =
+                self.store.tasks(Scan::new(self.id.clone(), SCAN).range(first, Key::MAX).keys_only()).await?;
             let doomed = tasks.iter().filter(|task| sweeps_too || !route::is_engine(&task.route));
             let ops = doomed.map(|task| Op::RemoveTask(task.key)).collect();
             self.write_all(None, ops, true).await?;
@@ -73,7 +75,8 @@ impl Owner {
         }
         // Pages before tasks: any part of an upload that is seen then has its task seen too.
         let mut ops = self.removals(Section::Pages, Key::MIN).await?.0;
-        let whole = ops.len() < SCAN && self.store.tasks(Scan::new(self.id.clone(), 1).keys_only()).await?.is_empty();
+        let whole =
+            ops.len() < SCAN && self.store.tasks(Scan::new(self.id.clone(), 1).keys_only()).await?.is_empty();
         if whole {
             let (messages, more) = self.removals(Section::Inbox, Key::MIN).await?;
             ops.extend(messages);
@@ -112,7 +115,8 @@ impl Owner {
 
     async fn delete(&mut self, ops: Vec<Op>) -> Result<(), Fault> {
         let unlink = self.record.parent.as_ref().map(|parent| {
-            Change::new(parent.instance.clone(), Expect::Any).op(Op::RemovePage(keys::link(self.record.execution)))
+            Change::new(parent.instance.clone(), Expect::Any)
+                .op(Op::RemovePage(keys::link(self.record.execution)))
         });
         let chunk = Chunk::new([self.fenced()?.delete().ops(ops)].into_iter().chain(unlink));
         if !self.store.applied(chunk).await? && self.store.instance(&self.id).await?.is_some() {

@@ -66,13 +66,11 @@ impl Owner {
     }
 
     async fn read_outbox(&self, turn: Position, cursor: u32) -> Result<Outbox, Fault> {
-        let mut reader = HistoryReader::new(&self.store, &self.id, self.record.execution, &self.record.log, turn);
+        let mut reader =
+            HistoryReader::new(&self.store, &self.id, self.record.execution, &self.record.log, turn);
         let mut events = Vec::new();
-        loop {
-            match reader.next_spans(usize::MAX).await? {
-                batch if batch.is_empty() => break,
-                batch => events.extend(batch),
-            }
+        while !reader.is_finished() {
+            events.extend(reader.next_spans(usize::MAX).await?);
         }
         let cursor = (cursor as usize).min(events.len());
         Ok(Outbox { cursor, ..Outbox::new(&self.sender(&self.record), turn, events) })
@@ -109,7 +107,8 @@ impl Owner {
                 self.outbox = (cursor < outbox.effects.len()).then_some(Outbox { cursor, ..outbox });
                 return Ok(draft.handed);
             }
-            let refused: Vec<usize> = refusals.iter().filter_map(|&other| draft.sources.get(other)).flatten().copied().collect();
+            let refused: Vec<usize> =
+                refusals.iter().filter_map(|&other| draft.sources.get(other)).flatten().copied().collect();
             for at in refused {
                 self.reconsider(&mut outbox.effects[outbox.cursor + at], &next).await?;
             }
@@ -130,7 +129,9 @@ impl Owner {
         *effect = match send.source {
             // Its change may have held another message's upload, so only the head can say that it is closed.
             Source::Message(message) => match self.store.instance(to).await? {
-                Some(stored) if Record::read(&stored).map_or(true, |record| record.is_open()) => sender.message(to, message),
+                Some(stored) if Record::read(&stored).map_or(true, |record| record.is_open()) => {
+                    sender.message(to, message)
+                }
                 _ => Effect::Nothing,
             },
             Source::Child(child, _) if self.make_way(&child).await? => sender.child(child),
@@ -145,9 +146,11 @@ impl Owner {
         Box::pin(async move {
             let Some(stored) = self.store.instance(&child.id).await? else { return Ok(true) };
             let Ok(mut holder) = Self::read(&self.store, &stored) else { return Ok(false) };
-            let is_earlier_child = holder.record.parent.as_ref().zip(child.parent.as_ref()).is_some_and(|(old, new)| {
-                old.execution.same_start(new.execution) && (old.execution, old.step) < (new.execution, new.step)
-            });
+            let is_earlier_child =
+                holder.record.parent.as_ref().zip(child.parent.as_ref()).is_some_and(|(old, new)| {
+                    old.execution.same_start(new.execution)
+                        && (old.execution, old.step) < (new.execution, new.step)
+                });
             if !(holder.record.is_purging() || (is_earlier_child && !holder.record.is_open())) {
                 return Ok(false);
             }

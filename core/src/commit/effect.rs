@@ -51,7 +51,11 @@ impl Outgoing {
 
 /// A page of the children that an instance has started, from the link at `first` on. A child may have been
 /// replaced since, so compare the execution.
-pub async fn children(store: &Store, id: &InstanceId, first: Key) -> Result<Vec<(Key, InstanceId, ExecutionId)>, Fault> {
+pub async fn children(
+    store: &Store,
+    id: &InstanceId,
+    first: Key,
+) -> Result<Vec<(Key, InstanceId, ExecutionId)>, Fault> {
     let (lowest, last) = keys::links();
     if first > last {
         return Ok(Vec::new());
@@ -79,7 +83,9 @@ impl Sender<'_> {
             match event {
                 HistoryEvent::TimerCreated { step, .. } => timers.push((effects.len(), step)),
                 // Steps rise, so this timer was set in this same turn, and need never reach the store.
-                HistoryEvent::TimerCancelled { step, .. } if timers.first().is_some_and(|first| first.1 <= step) => {
+                HistoryEvent::TimerCancelled { step, .. }
+                    if timers.first().is_some_and(|first| first.1 <= step) =>
+                {
                     withdrawn.insert(step);
                     effects.push(Effect::Nothing);
                     continue;
@@ -100,7 +106,8 @@ impl Sender<'_> {
             HistoryEvent::ActivityScheduled { step, ref name, .. } => {
                 let route = route::to(name, self.record.version.as_deref());
                 let small = span.len + JOB_BYTES <= Message::inline_bytes(self.store.limits());
-                let job = Job::Activity(execution, if small { Call::Inline(event) } else { Call::At(span.at) });
+                let job =
+                    Job::Activity(execution, if small { Call::Inline(event) } else { Call::At(span.at) });
                 let (key, body) = (keys::activity(execution, step), codec::encode(&job));
                 Effect::Activity(step, Op::AddTask { key, route, body, start: TaskStart::At(0) })
             }
@@ -108,21 +115,21 @@ impl Sender<'_> {
                 let fired = Message::new(fire_at, Some(execution), HistoryEvent::TimerFired { step });
                 Effect::Own(Op::SetTimer(keys::timer(execution, step, fire_at), fired.encode()))
             }
-            HistoryEvent::TimerCancelled { step, fire_at } => Effect::Own(Op::RemoveMessage(keys::timer(execution, step, fire_at))),
-            HistoryEvent::EventSent { instance, name, data, .. } => {
-                self.message(&instance, Message::new(self.now(), None, HistoryEvent::EventRaised { name, data }))
+            HistoryEvent::TimerCancelled { step, fire_at } => {
+                Effect::Own(Op::RemoveMessage(keys::timer(execution, step, fire_at)))
             }
+            HistoryEvent::EventSent { instance, name, data, .. } => self
+                .message(&instance, Message::new(self.now(), None, HistoryEvent::EventRaised { name, data })),
             HistoryEvent::ChildScheduled { step, instance, name, input, version, tags, start_at, .. } => {
-                let options = StartOptions { name: name.into(), id: None, version, tags, start_at, retry: None };
+                let options =
+                    StartOptions { name: name.into(), id: None, version, tags, start_at, retry: None };
                 let parent = Some(Parent { instance: self.id.clone(), execution, step });
                 self.child(NewInstance { id: instance, options, input, parent })
             }
-            HistoryEvent::Completed { output } => {
-                self.to_parent(self.record.parent.as_ref(), |step| HistoryEvent::ChildCompleted { step, output })
-            }
-            HistoryEvent::Failed { failure } => {
-                self.to_parent(self.record.parent.as_ref(), |step| HistoryEvent::ChildFailed { step, failure })
-            }
+            HistoryEvent::Completed { output } => self
+                .to_parent(self.record.parent.as_ref(), |step| HistoryEvent::ChildCompleted { step, output }),
+            HistoryEvent::Failed { failure } => self
+                .to_parent(self.record.parent.as_ref(), |step| HistoryEvent::ChildFailed { step, failure }),
             HistoryEvent::Terminated { .. } => self.cut_short(self.record.parent.as_ref(), "terminated"),
             _ => Effect::Nothing,
         }
@@ -145,20 +152,27 @@ impl Sender<'_> {
     }
 
     pub(super) fn id_taken(&self, child: &NewInstance) -> Effect {
-        let text = format!("cannot start {:?}: an instance with the id {:?} already exists", child.options.name, child.id);
+        let text = format!(
+            "cannot start {:?}: an instance with the id {:?} already exists",
+            child.options.name, child.id
+        );
         let failure = Failure::new(Failure::ID_TAKEN, text);
         self.to_parent(child.parent.as_ref(), |step| HistoryEvent::ChildFailed { step, failure })
     }
 
     /// Tells `parent` that this instance was terminated or replaced.
     pub(super) fn cut_short(&self, parent: Option<&Parent>, how: &str) -> Effect {
-        let failure = Failure::new(Failure::TERMINATED, format!("the instance {:?} was {how}", self.id)).permanent();
+        let failure =
+            Failure::new(Failure::TERMINATED, format!("the instance {:?} was {how}", self.id)).permanent();
         self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure })
     }
 
     fn to_parent(&self, parent: Option<&Parent>, event: impl FnOnce(u32) -> HistoryEvent) -> Effect {
         parent.map_or(Effect::Nothing, |parent| {
-            self.message(&parent.instance, Message::new(self.now(), Some(parent.execution), event(parent.step)))
+            self.message(
+                &parent.instance,
+                Message::new(self.now(), Some(parent.execution), event(parent.step)),
+            )
         })
     }
 

@@ -62,7 +62,12 @@ impl Intake {
                 Content::Barrier(_) => None,
                 Content::Inline(event) => Some(event),
                 Content::Parts(group) => {
-                    let reader = HistoryReader::unbounded(&owner.store, &owner.id, Key::new(group, 0), Position::default());
+                    let reader = HistoryReader::unbounded(
+                        &owner.store,
+                        &owner.id,
+                        Key::new(group, 0),
+                        Position::default(),
+                    );
                     let (span, event) = reader.one_span().await?;
                     part_bytes += span.len;
                     Some(event)
@@ -80,7 +85,11 @@ impl Intake {
     /// Adds the result of an activity that ran in this process. The commit acknowledges its task.
     pub fn add(&mut self, owner: &Owner, result: &ActivityResult) {
         let event = (result.execution == owner.record.execution).then(|| result.event.clone());
-        self.items.push(Item { event, removal: vec![Op::FinishTask(result.key, result.token)], kind: Kind::Result });
+        self.items.push(Item {
+            event,
+            removal: vec![Op::FinishTask(result.key, result.token)],
+            kind: Kind::Result,
+        });
     }
 
     /// Runs the turn on a machine that has replayed the whole history.
@@ -92,7 +101,9 @@ impl Intake {
         let mut removals = Vec::with_capacity(self.items.len());
         for Item { event, removal, kind } in self.items {
             // Past the end, a timer is withdrawn with the others, and messages wait for the next execution.
-            if machine.is_closed() && (kind == Kind::Timer || (kind == Kind::Message && machine.keeps_events())) {
+            if machine.is_closed()
+                && (kind == Kind::Timer || (kind == Kind::Message && machine.keeps_events()))
+            {
                 continue;
             }
             event.into_iter().try_for_each(|event| machine.deliver(event))?;
@@ -109,7 +120,9 @@ impl Intake {
 /// What removes a message, and in time its parts.
 pub(super) fn removal(key: Key, content: &Content) -> Vec<Op> {
     match content {
-        Content::Parts(group) => vec![Sweep::new(keys::whole(*group)).task(TaskStart::At(0)), Op::RemoveMessage(key)],
+        Content::Parts(group) => {
+            vec![Sweep::new(keys::whole(*group)).task(TaskStart::At(0)), Op::RemoveMessage(key)]
+        }
         Content::Inline(_) | Content::Barrier(_) => vec![Op::RemoveMessage(key)],
     }
 }

@@ -40,7 +40,12 @@ pub(super) type Refusals = Vec<usize>;
 
 impl Owner {
     /// For a worker that has claimed the instance.
-    pub fn claimed(store: Store, stored: &StoredInstance, token: Token, waiting: bool) -> Result<Self, Fault> {
+    pub fn claimed(
+        store: Store,
+        stored: &StoredInstance,
+        token: Token,
+        waiting: bool,
+    ) -> Result<Self, Fault> {
         let (id, revision, record) = (stored.id.clone(), stored.revision, Record::read(stored)?);
         Ok(Self { store, id, record, revision, token, grip: Grip::Claimed, outbox: None, waiting })
     }
@@ -102,7 +107,12 @@ impl Owner {
 
     /// Hands back a lease whose holder no longer knows the instance's state, to be claimed again at
     /// `not_before`. It does nothing if the lease has passed to someone else.
-    pub async fn give_up(store: &Store, id: &InstanceId, token: Token, not_before: Timestamp) -> Result<(), Fault> {
+    pub async fn give_up(
+        store: &Store,
+        id: &InstanceId,
+        token: Token,
+        not_before: Timestamp,
+    ) -> Result<(), Fault> {
         if let Some(stored) = store.instance(id).await? {
             let release = LeaseChange::Release(Wake::At(not_before.due_millis()));
             let change = Change::new(id.clone(), Expect::Held(stored.revision, token));
@@ -125,12 +135,22 @@ impl Owner {
         Ok(Change::new(self.id.clone(), expect))
     }
 
-    pub(super) async fn write(&mut self, next: Option<Record>, ops: Vec<Op>, keep: bool) -> Result<(), Fault> {
+    pub(super) async fn write(
+        &mut self,
+        next: Option<Record>,
+        ops: Vec<Op>,
+        keep: bool,
+    ) -> Result<(), Fault> {
         self.write_with(next, ops, Vec::new(), keep).await.map(drop)
     }
 
     /// Writes `ops` in as many chunks as it takes, and `next` with the last of them.
-    pub(super) async fn write_all(&mut self, next: Option<Record>, ops: Vec<Op>, keep: bool) -> Result<(), Fault> {
+    pub(super) async fn write_all(
+        &mut self,
+        next: Option<Record>,
+        ops: Vec<Op>,
+        keep: bool,
+    ) -> Result<(), Fault> {
         let mut batches = plan::batches(ops, self.store.limits());
         let last = batches.pop();
         for batch in batches {
@@ -162,14 +182,16 @@ impl Owner {
         let own = self.fenced()?.update(revision, state, lease).ops(ops);
         self.waiting = match self.store.write(Chunk::new([own].into_iter().chain(others))).await? {
             Written::Applied { waiting } => waiting,
-            Written::Refused(at) => match self.store.instance(&self.id).await?.map(|stored| stored.revision) {
-                // Nobody else could have drawn this revision, so an earlier try landed and lost its reply.
-                Some(stored) if stored == revision => true,
-                Some(stored) if stored == self.revision && !at.is_empty() && !at.contains(&0) => {
-                    return Ok(at.into_iter().map(|at| at - 1).collect());
+            Written::Refused(at) => {
+                match self.store.instance(&self.id).await?.map(|stored| stored.revision) {
+                    // Nobody else could have drawn this revision, so an earlier try landed and lost its reply.
+                    Some(stored) if stored == revision => true,
+                    Some(stored) if stored == self.revision && !at.is_empty() && !at.contains(&0) => {
+                        return Ok(at.into_iter().map(|at| at - 1).collect());
+                    }
+                    _ => return Err(Fault::Lost),
                 }
-                _ => return Err(Fault::Lost),
-            },
+            }
         };
         (self.revision, self.grip) = (revision, grip);
         if let Some(next) = next {

@@ -58,7 +58,8 @@ impl Parcel {
             let group = keys::parts(store.environment().random());
             let pages = Log::default().append(std::slice::from_ref(event), page_bytes(store.limits())).pages;
             parts = pages.into_iter().map(|(page, bytes)| (Key::new(group, page.into()), bytes)).collect();
-            body = Message { at: message.at, content: Content::Parts(group), execution: message.execution }.encode();
+            body = Message { at: message.at, content: Content::Parts(group), execution: message.execution }
+                .encode();
         }
         Self { change: Change::new(to.clone(), Expect::Open).op(Op::Post(body)), parts, upload: None }
     }
@@ -73,12 +74,17 @@ impl Parcel {
         (record.tags, record.start_at) = (options.tags.clone(), options.start_at);
         let started = HistoryEvent::Started { at, name, version, input: new.input.clone(), parent };
         let pages = record.log.append(&[started], page_bytes(store.limits())).pages;
-        let mut parts: Vec<_> = pages.into_iter().map(|(page, bytes)| (keys::history(execution, page), bytes)).collect();
+        let mut parts: Vec<_> =
+            pages.into_iter().map(|(page, bytes)| (keys::history(execution, page), bytes)).collect();
 
         let release = LeaseChange::Release(record.wake());
-        let mut change =
-            Change::new(new.id.clone(), Expect::Absent).update(environment.revision(), Some(record.state(None)), release);
-        if matches!(&parts[..], [(_, page)] if page.len() + BESIDE_A_START <= store.limits().bytes_per_write()) {
+        let mut change = Change::new(new.id.clone(), Expect::Absent).update(
+            environment.revision(),
+            Some(record.state(None)),
+            release,
+        );
+        if matches!(&parts[..], [(_, page)] if page.len() + BESIDE_A_START <= store.limits().bytes_per_write())
+        {
             change = change.ops(parts.drain(..).map(|(key, page)| Op::PutPage(key, page)));
         }
         (Self { change, parts, upload: None }, record)
@@ -106,7 +112,8 @@ impl Parcel {
         self.upload = Some((key, token));
 
         // Inserting, not putting, so that a late repeat of this write cannot bring the sweep back.
-        let begin = Change::new(id.clone(), guard).op(sweep.task(start)).op(Op::InsertPage(first_key, first_part));
+        let begin =
+            Change::new(id.clone(), guard).op(sweep.task(start)).op(Op::InsertPage(first_key, first_part));
         if !store.applied(begin).await? && !holds_task(store, id, key, token).await? {
             return Ok(false);
         }
@@ -123,7 +130,9 @@ impl Parcel {
 
     /// Uploads and writes it, with `beside` in the same change. Returns whether it is known to be applied.
     pub(super) async fn deliver(&mut self, store: &Store, beside: Option<Op>) -> Result<bool, Fault> {
-        if self.upload(store, self.change.expect).await? && store.applied(self.change.clone().ops(beside)).await? {
+        if self.upload(store, self.change.expect).await?
+            && store.applied(self.change.clone().ops(beside)).await?
+        {
             return Ok(true);
         }
         self.abandon(store).await?;
@@ -140,7 +149,12 @@ impl Parcel {
     }
 }
 
-pub(super) async fn holds_task(store: &Store, id: &InstanceId, key: Key, token: Token) -> Result<bool, Fault> {
+pub(super) async fn holds_task(
+    store: &Store,
+    id: &InstanceId,
+    key: Key,
+    token: Token,
+) -> Result<bool, Fault> {
     let tasks = store.tasks(Scan::new(id.clone(), 1).range(key, key).keys_only()).await?;
     Ok(tasks.iter().any(|task| task.schedule.token == Some(token)))
 }

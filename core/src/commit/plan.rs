@@ -27,7 +27,8 @@ impl Room {
     }
 
     fn admit_with<'a>(&mut self, changes: usize, ops: impl IntoIterator<Item = &'a Op>) -> bool {
-        let (items, bytes) = ops.into_iter().fold((changes, 0), |(items, bytes), op| (items + 1, bytes + op.size()));
+        let (items, bytes) =
+            ops.into_iter().fold((changes, 0), |(items, bytes), op| (items + 1, bytes + op.size()));
         let fits = items <= self.items && bytes <= self.bytes;
         if fits {
             (self.items, self.bytes) = (self.items - items, self.bytes - bytes);
@@ -85,7 +86,13 @@ pub(super) struct Draft {
 
 impl Draft {
     /// Starts with `own`, which must fit, and adds effects in order until one does not.
-    pub(super) fn fill(id: &InstanceId, own: Vec<Op>, effects: &[Effect], hand_off: &HandOff<'_>, limits: WriteLimits) -> Self {
+    pub(super) fn fill(
+        id: &InstanceId,
+        own: Vec<Op>,
+        effects: &[Effect],
+        hand_off: &HandOff<'_>,
+        limits: WriteLimits,
+    ) -> Self {
         let mut room = Room::new(limits);
         room.admit(&own);
         let mut draft = Self { own, ..Self::default() };
@@ -96,8 +103,12 @@ impl Draft {
                 Effect::Own(op) => draft.add_own(&mut room, std::slice::from_ref(op)),
                 Effect::Activity(step, op) => draft.add_activity(&mut room, *step, op, hand_off),
                 Effect::Send(send) if send.parcel.needs_upload() => false,
-                Effect::Send(send) if send.parcel.change.instance == *id => draft.add_own(&mut room, &send.parcel.change.ops),
-                Effect::Send(send) => draft.add_other(&mut room, &mut targets, &send.parcel.change, send.link()),
+                Effect::Send(send) if send.parcel.change.instance == *id => {
+                    draft.add_own(&mut room, &send.parcel.change.ops)
+                }
+                Effect::Send(send) => {
+                    draft.add_other(&mut room, &mut targets, &send.parcel.change, send.link())
+                }
             };
             if !added {
                 break;
@@ -127,7 +138,13 @@ impl Draft {
         fits
     }
 
-    fn add_other(&mut self, room: &mut Room, targets: &mut HashMap<InstanceId, usize>, change: &Change, link: Option<Op>) -> bool {
+    fn add_other(
+        &mut self,
+        room: &mut Room,
+        targets: &mut HashMap<InstanceId, usize>,
+        change: &Change,
+        link: Option<Op>,
+    ) -> bool {
         if let Some(&at) = targets.get(&change.instance) {
             // A message can join a start or another message. A start needs a guard of its own.
             if change.expect != Expect::Open || !room.admit(&change.ops) {

@@ -85,7 +85,13 @@ impl ActivityResult {
             }
             let only_the_upload_failed = parcel.was_uploaded()
                 && holds_task(store, id, self.key, self.token).await?
-                && store.instance(id).await?.as_ref().map(Record::read).transpose()?.is_some_and(|record| record.is_open());
+                && store
+                    .instance(id)
+                    .await?
+                    .as_ref()
+                    .map(Record::read)
+                    .transpose()?
+                    .is_some_and(|record| record.is_open());
             if !only_the_upload_failed {
                 store.write(Change::new(id.clone(), Expect::Any).op(finish)).await?;
                 return Ok(());

@@ -23,7 +23,7 @@ pub enum Command {
     /// End it with this output.
     Terminate(Payload),
     /// Put a new instance in its place.
-    Replace(NewInstance),
+    Replace(Box<NewInstance>),
     /// Remove it, if it has ended.
     Purge,
 }
@@ -42,7 +42,12 @@ pub enum Steered {
 }
 
 /// Carries out `command`. With `only`, an instance that comes from another start counts as missing.
-pub async fn steer(store: &Store, id: &InstanceId, only: Option<ExecutionId>, command: &Command) -> Result<Steered, Fault> {
+pub async fn steer(
+    store: &Store,
+    id: &InstanceId,
+    only: Option<ExecutionId>,
+    command: &Command,
+) -> Result<Steered, Fault> {
     let (mut seized, mut replacements) = (None, Vec::new());
     for attempt in 0..MOST_RACES {
         let Some(stored) = store.instance(id).await? else { return Ok(Steered::Missing) };
@@ -52,7 +57,8 @@ pub async fn steer(store: &Store, id: &InstanceId, only: Option<ExecutionId>, co
         }
         let steered = async {
             let is_other = only.is_some_and(|only| !only.same_start(owner.record.execution));
-            let steered = if is_other { Steered::Missing } else { owner.obey(command, &mut replacements).await? };
+            let steered =
+                if is_other { Steered::Missing } else { owner.obey(command, &mut replacements).await? };
             if owner.is_held() {
                 owner.settle(false).await?;
             }
@@ -81,7 +87,11 @@ async fn seize(store: &Store, id: &InstanceId) -> Result<(Revision, Token), Faul
 }
 
 impl Owner {
-    async fn obey(&mut self, command: &Command, replacements: &mut Vec<ExecutionId>) -> Result<Steered, Fault> {
+    async fn obey(
+        &mut self,
+        command: &Command,
+        replacements: &mut Vec<ExecutionId>,
+    ) -> Result<Steered, Fault> {
         let (record, at) = (&self.record, self.store.now());
         match command {
             Command::Purge if record.is_open() => return Ok(Steered::Refused(record.status())),
@@ -89,7 +99,9 @@ impl Owner {
             _ if record.is_purging() => return Ok(Steered::Missing),
             Command::Suspend if !record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::Suspend if record.suspended => {}
-            Command::Suspend => self.note(HistoryEvent::Suspended { at }, |next| next.suspended = true).await?,
+            Command::Suspend => {
+                self.note(HistoryEvent::Suspended { at }, |next| next.suspended = true).await?
+            }
             Command::Resume if record.is_open() && record.suspended => {
                 let resume = |next: &mut Record| {
                     next.suspended = false;
@@ -98,7 +110,8 @@ impl Owner {
                 self.note(HistoryEvent::Resumed { at }, resume).await?;
             }
             Command::Resume | Command::Retry => {
-                let is_wanted = |retry_at: Option<Timestamp>| retry_at.is_some() || matches!(command, Command::Resume);
+                let is_wanted =
+                    |retry_at: Option<Timestamp>| retry_at.is_some() || matches!(command, Command::Resume);
                 if record.stall.as_ref().is_some_and(|stall| is_wanted(stall.retry_at)) {
                     let mut next = self.next_record(at);
                     retry_now(&mut next);
@@ -131,11 +144,18 @@ impl Owner {
         if !self.record.is_open() {
             return Ok(());
         }
-        self.note(HistoryEvent::Terminated { at, output }, |next| (next.stall, next.suspended) = (None, false)).await
+        self.note(HistoryEvent::Terminated { at, output }, |next| {
+            (next.stall, next.suspended) = (None, false)
+        })
+        .await
     }
 
     /// One write swaps the records. What is left of the old instance is cleared after it.
-    async fn replace(&mut self, new: &NewInstance, tried: &mut Vec<ExecutionId>) -> Result<ExecutionId, Fault> {
+    async fn replace(
+        &mut self,
+        new: &NewInstance,
+        tried: &mut Vec<ExecutionId>,
+    ) -> Result<ExecutionId, Fault> {
         self.settle(true).await?;
         if let Some(&mine) = tried.iter().find(|mine| mine.same_start(self.record.execution)) {
             return Ok(mine);
@@ -150,7 +170,8 @@ impl Owner {
 
         let mut written = Err(Fault::Lost);
         if parcel.upload(&self.store, Expect::Revision(self.revision)).await? {
-            written = self.write(Some(next), parcel.change.ops.iter().cloned().chain(beside).collect(), true).await;
+            written =
+                self.write(Some(next), parcel.change.ops.iter().cloned().chain(beside).collect(), true).await;
         }
         if matches!(written, Err(Fault::Lost)) {
             parcel.abandon(&self.store).await?;

@@ -15,19 +15,31 @@ const SCAN: usize = 1024;
 const POSTPONEMENT: Duration = Duration::from_secs(60);
 
 /// Does a claimed sweep, and finishes its task. The task's lease guards every write.
-pub async fn sweep(store: &Store, id: &InstanceId, key: Key, token: Token, sweep: &Sweep) -> Result<(), Fault> {
+pub async fn sweep(
+    store: &Store,
+    id: &InstanceId,
+    key: Key,
+    token: Token,
+    sweep: &Sweep,
+) -> Result<(), Fault> {
     let write = async |guard: Op, ops: Vec<Op>| {
         let applied = store.applied(Change::new(id.clone(), Expect::Any).op(guard).ops(ops)).await?;
         if applied { Ok(()) } else { Err(Fault::Lost) }
     };
     let until = |start| Op::UpdateTask { key, token, progress: None, start };
     let (mut first, last) = sweep.range();
-    if sweep.spares_activities && !store.tasks(Scan::new(id.clone(), 1).range(first, last).keys_only()).await?.is_empty() {
+    if sweep.spares_activities
+        && !store.tasks(Scan::new(id.clone(), 1).range(first, last).keys_only()).await?.is_empty()
+    {
         return write(until(TaskStart::At((store.now() + POSTPONEMENT).as_millis())), Vec::new()).await;
     }
     loop {
-        let pages = store.scan(Section::Pages, Scan::new(id.clone(), SCAN).range(first, last).keys_only()).await?;
-        let mut batches = plan::guarded_batches(pages.iter().map(|page| Op::RemovePage(page.key)).collect(), store.limits());
+        let pages =
+            store.scan(Section::Pages, Scan::new(id.clone(), SCAN).range(first, last).keys_only()).await?;
+        let mut batches = plan::guarded_batches(
+            pages.iter().map(|page| Op::RemovePage(page.key)).collect(),
+            store.limits(),
+        );
         let closing = (pages.len() < SCAN).then(|| batches.pop().unwrap_or_default());
         for batch in batches {
             write(until(TaskStart::Leased(token, store.lease())), batch).await?;

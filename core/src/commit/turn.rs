@@ -32,6 +32,11 @@ impl Turn {
         &self.events
     }
 
+    /// How many bytes that is.
+    pub fn bytes(&self) -> u64 {
+        self.events.iter().map(Log::size_of).sum()
+    }
+
     /// Whether it neither took anything in nor did anything.
     pub fn is_empty(&self) -> bool {
         self.events.is_empty() && self.removals.is_empty()
@@ -109,11 +114,21 @@ impl Owner {
             return Err(Fault::Unreadable(format!("{:?} has used all its {number} executions", self.id)));
         }
         let (execution, log) = (old.execution.numbered(number), Log::default());
-        let mut next =
-            Record { execution, log, fresh: true, duty: None, stall: None, start_at: None, ..self.next_record(self.store.now()) };
-        let (at, name, version, parent) = (next.updated_at, old.name.clone(), old.version.clone(), old.parent.clone());
-        let raised = unread.into_iter().map(|UnreadEvent { name, data }| HistoryEvent::EventRaised { name, data });
-        let events: Vec<_> = [HistoryEvent::Started { at, name, version, input, parent }].into_iter().chain(raised).collect();
+        let mut next = Record {
+            execution,
+            log,
+            fresh: true,
+            duty: None,
+            stall: None,
+            start_at: None,
+            ..self.next_record(self.store.now())
+        };
+        let (at, name, version, parent) =
+            (next.updated_at, old.name.clone(), old.version.clone(), old.parent.clone());
+        let raised =
+            unread.into_iter().map(|UnreadEvent { name, data }| HistoryEvent::EventRaised { name, data });
+        let events: Vec<_> =
+            [HistoryEvent::Started { at, name, version, input, parent }].into_iter().chain(raised).collect();
 
         let (mut pages, _) = self.paginate(&mut next, &events);
         if !old.log.tail.is_empty() {
@@ -130,7 +145,8 @@ fn sweeps_before(next: &Record) -> Vec<Op> {
     if !number.is_multiple_of(KEPT_EXECUTIONS) || number == KEPT_EXECUTIONS {
         return Vec::new();
     }
-    let (oldest, newest) = (next.execution.numbered(0), next.execution.numbered(number - KEPT_EXECUTIONS - 1));
+    let (oldest, newest) =
+        (next.execution.numbered(0), next.execution.numbered(number - KEPT_EXECUTIONS - 1));
     let mut histories = Sweep::new((keys::history(oldest, 0), keys::history(newest, u32::MAX)));
     histories.spares_activities = true;
     let receipts = Sweep::new((Key::MIN, keys::receipt(next.updated_at - KEPT_RECEIPTS, 0)));

@@ -68,7 +68,11 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Orchestration<I, O> {
 }
 
 /// A call that breaks a limit fails at once, on every replay alike, and leaves no trace in the history.
-fn open(context: &Context, call: Result<impl FnOnce(u32) -> HistoryEvent, Invalid>, retry: Option<RetryPolicy>) -> CellId {
+fn open(
+    context: &Context,
+    call: Result<impl FnOnce(u32) -> HistoryEvent, Invalid>,
+    retry: Option<RetryPolicy>,
+) -> CellId {
     let mut state = context.state();
     match retry.iter().try_for_each(RetryPolicy::check).and(call) {
         Ok(call) => {

@@ -21,7 +21,12 @@ pub struct Step<T> {
 
 impl<T> Step<T> {
     /// `finish` turns the outcome into the user's type. It is given `name` for its errors.
-    pub(super) fn new(context: &Context, cell: CellId, name: Cow<'static, str>, finish: fn(Outcome, &str) -> T) -> Self {
+    pub(super) fn new(
+        context: &Context,
+        cell: CellId,
+        name: Cow<'static, str>,
+        finish: fn(Outcome, &str) -> T,
+    ) -> Self {
         Self { context: context.clone(), cell, name, finish }
     }
 }

@@ -40,7 +40,12 @@ impl<T: DeserializeOwned> Waitable for TimedEvent<T> {
     }
 }
 
-fn open<T>(context: &Context, name: Cow<'static, str>, timeout: Option<Duration>, finish: fn(Outcome, &str) -> T) -> Step<T> {
+fn open<T>(
+    context: &Context,
+    name: Cow<'static, str>,
+    timeout: Option<Duration>,
+    finish: fn(Outcome, &str) -> T,
+) -> Step<T> {
     let cell = match limits::check_name("the event's name", &name) {
         Ok(()) => context.state().wait(&name, timeout),
         Err(invalid) => context.state().refused(invalid.into()),

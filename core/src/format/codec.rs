@@ -21,6 +21,20 @@ pub(crate) fn append<T: Encode<()>>(value: &T, bytes: &mut Vec<u8>) {
     minicbor::encode(value, bytes).expect("a vector takes any write, and no stored type refuses to encode");
 }
 
+pub(crate) fn size_of<T: Encode<()>>(value: &T) -> u64 {
+    struct Count(u64);
+    impl minicbor::encode::Write for Count {
+        type Error = std::convert::Infallible;
+        fn write_all(&mut self, bytes: &[u8]) -> Result<(), Self::Error> {
+            self.0 += bytes.len() as u64;
+            Ok(())
+        }
+    }
+    let mut count = Count(0);
+    let _ = minicbor::encode(value, &mut count);
+    count.0
+}
+
 pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Result<T, Fault> {
     match bytes.split_first() {
         Some((&VERSION, rest)) => decode_bare(what, rest),

@@ -53,7 +53,12 @@ impl Job {
 
 impl Call {
     /// The event, read from the history if need be.
-    pub async fn load(self, store: &Store, id: &InstanceId, execution: ExecutionId) -> Result<HistoryEvent, Fault> {
+    pub async fn load(
+        self,
+        store: &Store,
+        id: &InstanceId,
+        execution: ExecutionId,
+    ) -> Result<HistoryEvent, Fault> {
         match self {
             Self::Inline(event) => Ok(event),
             Self::At(at) => HistoryReader::unbounded(store, id, keys::history(execution, 0), at).one().await,

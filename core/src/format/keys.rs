@@ -33,10 +33,10 @@ pub fn activity(execution: ExecutionId, step: u32) -> Key {
     history(execution, step)
 }
 
-/// The execution and step of an activity's task, if it comes from the same start as `current`.
-pub fn activity_origin(task: Key, current: ExecutionId) -> Option<(ExecutionId, u32)> {
+/// The execution of an activity's task, if it comes from the same start as `current`.
+pub fn activity_execution(task: Key, current: ExecutionId) -> Option<ExecutionId> {
     let execution = current.numbered((task.index >> 32) as u32);
-    (activity(execution, task.index as u32) == task).then_some((execution, task.index as u32))
+    (activity(execution, task.index as u32) == task).then_some(execution)
 }
 
 /// Steps start again in each execution, so the index mixes the step with the execution's id.

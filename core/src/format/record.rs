@@ -135,6 +135,14 @@ impl Record {
         codec::decode("the instance's record", &stored.record)
     }
 
+    /// For showing only: an unreadable record becomes that of a stalled instance with no name or history.
+    pub fn read_or_stalled(stored: &StoredInstance) -> Self {
+        Self::read(stored).unwrap_or_else(|fault| Self {
+            stall: Some(Stall { reason: fault.to_string(), tries: 0, retry_at: None }),
+            ..Self::new(ExecutionId::first(0), String::new(), Timestamp::EPOCH)
+        })
+    }
+
     /// The status that users see.
     pub fn status(&self) -> Status {
         match self.ending {

@@ -56,6 +56,11 @@ impl Log {
         Position { page: self.pages, offset: self.tail.len() as u32 }
     }
 
+    /// The bytes that `event` would take.
+    pub(crate) fn size_of(event: &HistoryEvent) -> u64 {
+        4 + codec::size_of(event)
+    }
+
     pub(crate) fn append(&mut self, events: &[HistoryEvent], page_bytes: usize) -> Appended {
         let mut stream = std::mem::take(&mut self.tail);
         let mut spans = Vec::with_capacity(events.len());
@@ -65,7 +70,10 @@ impl Log {
             codec::append(event, &mut stream);
             let len = stream.len() - start;
             stream[start..start + 4].copy_from_slice(&(len as u32 - 4).to_be_bytes());
-            let at = Position { page: self.pages + (start / page_bytes) as u32, offset: (start % page_bytes) as u32 };
+            let at = Position {
+                page: self.pages + (start / page_bytes) as u32,
+                offset: (start % page_bytes) as u32,
+            };
             spans.push(Span { at, len });
             self.events += 1;
             self.bytes += len as u64;

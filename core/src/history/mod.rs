@@ -6,5 +6,5 @@ mod reader;
 
 pub use event::{HistoryEvent, Parent, TimerOrigin, UnreadEvent};
 pub use log::{Log, Position};
-pub(crate) use {event::Role, log::Span};
 pub use reader::HistoryReader;
+pub(crate) use {event::Role, log::Span};

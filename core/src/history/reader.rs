@@ -33,7 +33,13 @@ pub struct HistoryReader<'a> {
 
 impl<'a> HistoryReader<'a> {
     /// Reads an execution's history from `from` to the end of `log`.
-    pub fn new(store: &'a Store, instance: &'a InstanceId, execution: ExecutionId, log: &'a Log, from: Position) -> Self {
+    pub fn new(
+        store: &'a Store,
+        instance: &'a InstanceId,
+        execution: ExecutionId,
+        log: &'a Log,
+        from: Position,
+    ) -> Self {
         let reader = Self::unbounded(store, instance, keys::history(execution, 0), from);
         Self { log: Some(log), pages_at_once: MOST_PAGES_AT_ONCE, ..reader }
     }
@@ -52,6 +58,11 @@ impl<'a> HistoryReader<'a> {
             front: from,
             lengths: VecDeque::new(),
         }
+    }
+
+    /// Whether every event has been returned.
+    pub fn is_finished(&self) -> bool {
+        self.finished && self.buffer.is_empty()
     }
 
     /// The next events, or none at the end.
@@ -73,7 +84,7 @@ impl<'a> HistoryReader<'a> {
     pub(crate) async fn next_spans(&mut self, most: usize) -> Result<Vec<(Span, HistoryEvent)>, Fault> {
         loop {
             let events = self.take_whole_events(most)?;
-            if !events.is_empty() || (self.finished && self.buffer.is_empty()) {
+            if !events.is_empty() || self.is_finished() {
                 return Ok(events);
             }
             if self.finished {

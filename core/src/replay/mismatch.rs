@@ -11,9 +11,10 @@ pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool 
         (ActivityScheduled { name: a, .. }, ActivityScheduled { name: b, .. })
         | (ChildScheduled { name: a, .. }, ChildScheduled { name: b, .. }) => a == b,
         (EventSent { name: a, .. }, EventSent { name: b, .. })
-        | (TimerCreated { origin: EventTimeout { name: a }, .. }, TimerCreated { origin: EventTimeout { name: b }, .. }) => {
-            a.to_lowercase() == b.to_lowercase()
-        }
+        | (
+            TimerCreated { origin: EventTimeout { name: a }, .. },
+            TimerCreated { origin: EventTimeout { name: b }, .. },
+        ) => a.to_lowercase() == b.to_lowercase(),
         (TimerCreated { origin: a, .. }, TimerCreated { origin: b, .. }) => a == b,
         _ => std::mem::discriminant(recorded) == std::mem::discriminant(actual),
     }
@@ -29,8 +30,12 @@ pub(super) fn changed_code(expected: Option<&HistoryEvent>, actual: Option<&Hist
 
 fn describe(action: Option<&HistoryEvent>) -> String {
     match action {
-        Some(HistoryEvent::ActivityScheduled { step, name, .. }) => format!("activity {name:?} (step {step})"),
-        Some(HistoryEvent::ChildScheduled { step, name, .. }) => format!("sub-orchestration {name:?} (step {step})"),
+        Some(HistoryEvent::ActivityScheduled { step, name, .. }) => {
+            format!("activity {name:?} (step {step})")
+        }
+        Some(HistoryEvent::ChildScheduled { step, name, .. }) => {
+            format!("sub-orchestration {name:?} (step {step})")
+        }
         Some(HistoryEvent::EventSent { step, name, .. }) => format!("sending event {name:?} (step {step})"),
         Some(HistoryEvent::TimerCreated { step, origin, .. }) => match origin {
             TimerOrigin::Sleep => format!("a sleep timer (step {step})"),

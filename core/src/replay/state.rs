@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 
 use super::mailbox::{Letter, Mailbox};
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Payload, RetryPolicy, TimerOrigin, Timestamp, UnreadEvent,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Payload, RetryPolicy, TimerOrigin, Timestamp,
+    UnreadEvent,
 };
 
 /// Which execution a machine runs.
@@ -196,10 +197,11 @@ impl State {
                 let letter = self.mailbox.stamp(UnreadEvent { name, data });
                 return self.offer(letter);
             }
-            HistoryEvent::ActivityCompleted { step, output } | HistoryEvent::ChildCompleted { step, output } => {
-                (step, Outcome::Returned(output), None)
+            HistoryEvent::ActivityCompleted { step, output }
+            | HistoryEvent::ChildCompleted { step, output } => (step, Outcome::Returned(output), None),
+            HistoryEvent::ActivityFailed { step, failure, progress } => {
+                (step, Outcome::Failed(failure), Some(progress))
             }
-            HistoryEvent::ActivityFailed { step, failure, progress } => (step, Outcome::Failed(failure), Some(progress)),
             HistoryEvent::ChildFailed { step, failure } => (step, Outcome::Failed(failure), None),
             HistoryEvent::TimerFired { step } => (step, Outcome::Elapsed, None),
             _ => return,
@@ -210,14 +212,25 @@ impl State {
             Open::Activity(cell, Some(retry)) | Open::Child(cell, Some(retry)) => {
                 self.back_off_or_settle(step, cell, retry, outcome, progress);
             }
-            Open::Activity(cell, None) | Open::Child(cell, None) | Open::Timer(cell) => self.settle(cell, outcome),
+            Open::Activity(cell, None) | Open::Child(cell, None) | Open::Timer(cell) => {
+                self.settle(cell, outcome)
+            }
             Open::Backoff(cell, retry) => self.try_again(identity, cell, retry),
         }
     }
 
-    fn back_off_or_settle(&mut self, failed: u32, cell: CellId, mut retry: Box<Retry>, outcome: Outcome, last: Option<Payload>) {
+    fn back_off_or_settle(
+        &mut self,
+        failed: u32,
+        cell: CellId,
+        mut retry: Box<Retry>,
+        outcome: Outcome,
+        last: Option<Payload>,
+    ) {
         let delay = match &outcome {
-            Outcome::Failed(failure) => retry.policy.delay(retry.attempt, failure, self.now.since(retry.first_at)),
+            Outcome::Failed(failure) => {
+                retry.policy.delay(retry.attempt, failure, self.now.since(retry.first_at))
+            }
             _ => None,
         };
         let Some(delay) = delay else { return self.settle(cell, outcome) };
@@ -235,8 +248,8 @@ impl State {
         {
             *instance = identity.child_id(next);
         }
-        if let HistoryEvent::ActivityScheduled { step, attempt, .. } | HistoryEvent::ChildScheduled { step, attempt, .. } =
-            &mut retry.call
+        if let HistoryEvent::ActivityScheduled { step, attempt, .. }
+        | HistoryEvent::ChildScheduled { step, attempt, .. } = &mut retry.call
         {
             (*step, *attempt) = (next, retry.attempt);
         }
@@ -246,7 +259,8 @@ impl State {
     fn attempt(&mut self, step: u32, call: HistoryEvent, cell: CellId, retry: Option<Box<Retry>>) {
         let is_activity = matches!(call, HistoryEvent::ActivityScheduled { .. });
         self.open_activities += usize::from(is_activity);
-        self.open.insert(step, if is_activity { Open::Activity(cell, retry) } else { Open::Child(cell, retry) });
+        self.open
+            .insert(step, if is_activity { Open::Activity(cell, retry) } else { Open::Child(cell, retry) });
         self.act(call);
     }
 

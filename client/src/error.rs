@@ -1,0 +1,92 @@
+//! Why a client's call failed.
+
+use std::time::Duration;
+
+use outlast_core::{Failure, InstanceId, Invalid, Payload, Status, backend::StoreError, engine::Fault};
+
+/// Why a client's call failed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// There is no such instance.
+    #[error("no instance has the id {id:?}")]
+    #[non_exhaustive]
+    NotFound {
+        /// The id asked for.
+        id: InstanceId,
+    },
+    /// The id is taken. See [`IfExists`](crate::IfExists).
+    #[error("an instance with the id {id:?} already exists, and is {status}")]
+    #[non_exhaustive]
+    AlreadyExists {
+        /// The id.
+        id: InstanceId,
+        /// The status of the instance that has it.
+        status: Status,
+    },
+    /// The call needs an instance that has not ended.
+    #[error("the instance {id:?} has already ended: it is {status}")]
+    #[non_exhaustive]
+    Ended {
+        /// The instance.
+        id: InstanceId,
+        /// How it ended.
+        status: Status,
+    },
+    /// The call needs an instance that has ended.
+    #[error("the instance {id:?} is still {status}: wait for it, or terminate it first")]
+    #[non_exhaustive]
+    NotEnded {
+        /// The instance.
+        id: InstanceId,
+        /// Its status.
+        status: Status,
+    },
+    /// The instance has no result, because it failed.
+    #[error("the instance {id:?} failed: {failure}")]
+    #[non_exhaustive]
+    Failed {
+        /// The instance.
+        id: InstanceId,
+        /// Why.
+        failure: Failure,
+    },
+    /// The instance has no result, because it was terminated or replaced.
+    #[error("the instance {id:?} was terminated")]
+    #[non_exhaustive]
+    Terminated {
+        /// The instance.
+        id: InstanceId,
+        /// The output that it was terminated with, if any.
+        output: Payload,
+    },
+    /// A wait ran out of time. The instance goes on.
+    #[error("gave up waiting for the instance {id:?} after {waited:?}")]
+    #[non_exhaustive]
+    Timeout {
+        /// The instance.
+        id: InstanceId,
+        /// The timeout.
+        waited: Duration,
+    },
+    /// An argument breaks a limit, and nothing was written; or a result has the wrong shape.
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    /// The store failed. If it was unavailable, the call may have taken effect.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// What is stored is damaged, or of a newer format.
+    #[error("{0}")]
+    Unreadable(String),
+}
+
+#[doc(hidden)]
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Store(error) => Self::Store(error),
+            Fault::Unreadable(reason) => Self::Unreadable(reason),
+            Fault::Lost => Self::Store(StoreError::Unavailable("another writer got in first".to_owned())),
+        }
+    }
+}

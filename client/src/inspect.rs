@@ -1,0 +1,105 @@
+//! Reading an instance and its history.
+
+use outlast_core::{
+    HistoryEvent, InstanceId, Payload,
+    engine::{Fault, HistoryReader, Position, Record},
+};
+
+use crate::{Client, Error, Instance, Summary};
+
+/// How often to read again when an instance is replaced or purged under a read.
+const MOST_READS: usize = 8;
+
+impl Client {
+    /// Reads an instance, with its input and its output or failure.
+    pub async fn get(&self, id: impl AsRef<str>) -> Result<Option<Instance>, Error> {
+        let id = InstanceId::new(id)?;
+        self.consistently(&id, |record| self.load(&id, record)).await
+    }
+
+    /// Reads the history of an instance's current execution.
+    pub async fn history(&self, id: impl AsRef<str>) -> Result<Vec<HistoryEvent>, Error> {
+        let id = InstanceId::new(id)?;
+        let history = self.consistently(&id, |record| self.events(&id, record)).await?;
+        history.ok_or(Error::NotFound { id })
+    }
+
+    /// An instance that is half purged is already gone, and one whose record is unreadable is stalled.
+    pub(crate) async fn record(&self, id: &InstanceId) -> Result<Option<Record>, Error> {
+        Ok(self
+            .store
+            .instance(id)
+            .await?
+            .as_ref()
+            .map(Record::read_or_stalled)
+            .filter(|record| !record.is_purging()))
+    }
+
+    /// Runs `read` on the instance's record. Pages go missing when an instance is replaced or purged, so
+    /// they count as damage only if the record has not moved on.
+    async fn consistently<T, F>(
+        &self,
+        id: &InstanceId,
+        read: impl Fn(Record) -> F,
+    ) -> Result<Option<T>, Error>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let mut damage = None;
+        for _ in 0..MOST_READS {
+            let Some(record) = self.record(id).await? else { return Ok(None) };
+            let execution = record.execution;
+            if damage.as_ref().is_some_and(|(damaged, _)| *damaged == execution) {
+                break;
+            }
+            match read(record).await {
+                Err(Fault::Unreadable(reason)) => damage = Some((execution, reason)),
+                other => return Ok(Some(other?)),
+            }
+        }
+        Err(Error::Unreadable(damage.map(|(_, reason)| reason).unwrap_or_default()))
+    }
+
+    pub(crate) async fn load(&self, id: &InstanceId, record: Record) -> Result<Instance, Fault> {
+        let first = match self.event(id, &record, (record.log.events > 0).then(Position::default)).await {
+            // The reason for the stall matters more than the input, which may be the very thing that is damaged.
+            Err(Fault::Unreadable(_)) if record.stall.is_some() => None,
+            first => first?,
+        };
+        let input = match first {
+            Some(HistoryEvent::Started { input, .. }) => input,
+            _ => Payload::default(),
+        };
+        let (output, failure) = match self.event(id, &record, record.last_event()).await? {
+            Some(HistoryEvent::Completed { output, .. } | HistoryEvent::Terminated { output, .. }) => {
+                (output, None)
+            }
+            Some(HistoryEvent::Failed { failure, .. }) => (Payload::default(), Some(failure)),
+            _ => (Payload::default(), None),
+        };
+        Ok(Instance { summary: Summary::new(id.clone(), record), input, output, failure })
+    }
+
+    pub(crate) async fn event(
+        &self,
+        id: &InstanceId,
+        record: &Record,
+        at: Option<Position>,
+    ) -> Result<Option<HistoryEvent>, Fault> {
+        let Some(at) = at else { return Ok(None) };
+        HistoryReader::new(&self.store, id, record.execution, &record.log, at).one().await.map(Some)
+    }
+
+    async fn events(&self, id: &InstanceId, record: Record) -> Result<Vec<HistoryEvent>, Fault> {
+        if let Some(stall) = record.stall.as_ref().filter(|_| record.log.events == 0) {
+            return Err(Fault::Unreadable(stall.reason.clone()));
+        }
+        let mut reader =
+            HistoryReader::new(&self.store, id, record.execution, &record.log, Position::default());
+        let mut events = Vec::new();
+        while !reader.is_finished() {
+            events.extend(reader.next_batch().await?);
+        }
+        Ok(events)
+    }
+}

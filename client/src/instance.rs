@@ -1,0 +1,75 @@
+//! What a client sees of an instance.
+
+use std::{collections::BTreeMap, ops::Deref};
+
+use outlast_core::{ExecutionId, Failure, InstanceId, Parent, Payload, Status, Timestamp, engine::Record};
+
+/// An instance without its input and output, as a listing gives it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Its id.
+    pub id: InstanceId,
+    /// The orchestration.
+    pub name: String,
+    /// The version that it was started with.
+    pub version: Option<String>,
+    /// Where it is in its life.
+    pub status: Status,
+    /// Why it is stalled, if it is.
+    pub stall_reason: Option<String>,
+    /// What its code last set with `set_custom_status`.
+    pub custom_status: Payload,
+    /// Its current execution.
+    pub execution: ExecutionId,
+    /// The step that started it, if it is a sub-orchestration.
+    pub parent: Option<Parent>,
+    /// Its tags.
+    pub tags: BTreeMap<String, String>,
+    /// When it was started.
+    pub created_at: Timestamp,
+    /// When it last changed.
+    pub updated_at: Timestamp,
+    /// When it ended.
+    pub ended_at: Option<Timestamp>,
+}
+
+/// An instance. The fields of its [`Summary`] can be read straight from it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Instance {
+    /// All but the payloads.
+    pub summary: Summary,
+    /// The input of its current execution.
+    pub input: Payload,
+    /// What it returned, or was terminated with. Absent until then.
+    pub output: Payload,
+    /// Why it failed, if it did.
+    pub failure: Option<Failure>,
+}
+
+impl Deref for Instance {
+    type Target = Summary;
+    fn deref(&self) -> &Summary {
+        &self.summary
+    }
+}
+
+impl Summary {
+    pub(crate) fn new(id: InstanceId, record: Record) -> Self {
+        Self {
+            id,
+            status: record.status(),
+            ended_at: record.ended_at(),
+            name: record.name,
+            version: record.version,
+            stall_reason: record.stall.map(|stall| stall.reason),
+            custom_status: record.custom_status,
+            execution: record.execution,
+            parent: record.parent,
+            tags: record.tags,
+            created_at: record.created_at,
+            updated_at: record.updated_at,
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Starts, inspects and steers Outlast's instances.
+//!
+//! A [`Client`] talks to the store and to no worker, so every call works whether or not one is running.
+//! What a call has acknowledged survives a crash. When the store does not answer, the call is sent again for
+//! a while, and still counts once.
+//!
+//! ```
+//! use outlast_client::{Client, Event, Orchestration, Status};
+//!
+//! const ORDER: Orchestration<u32, String> = Orchestration::new("order");
+//! const APPROVAL: Event<bool> = Event::new("approval");
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), outlast_client::Error> {
+//! # let store = outlast_memory::Memory::new();
+//! let client = Client::new(store);
+//! client.start(ORDER.id("order-17").tag("shop", "berlin"), 250).await?;
+//! client.raise("order-17", APPROVAL, true).await?;
+//!
+//! let page = client.list().status(Status::Pending).tag("shop", "berlin").await?;
+//! assert_eq!(page.instances[0].id, "order-17");
+//!
+//! client.terminate("order-17").cascade().await?;
+//! assert_eq!(client.purge("order-17").await?, 1);
+//! # Ok(())
+//! # }
+//! ```
+
+mod client;
+mod descent;
+mod error;
+mod inspect;
+mod instance;
+mod list;
+mod purge;
+mod start;
+mod steer;
+mod wait;
+
+pub use client::Client;
+pub use error::Error;
+pub use instance::{Instance, Summary};
+pub use list::{List, Page, PageToken};
+pub use outlast_core::{
+    Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Parent, Payload, Status,
+    TimerOrigin, Timestamp, UnreadEvent,
+    backend::{BackendExt, StoreError, WriteLimits},
+};
+pub use purge::Purge;
+pub use start::{Handle, IfExists, Start};
+pub use steer::Terminate;
+pub use wait::{Output, Wait};

@@ -1,0 +1,100 @@
+//! What a workflow case runs on: a client, workers on connections of their own, and the store beneath.
+
+use std::{fmt::Debug, sync::Arc, time::Duration};
+
+use outlast_client::{Client, Instance, Status};
+use outlast_core::backend::{Backend, BackendExt, WriteLimits};
+use outlast_worker::{Orchestration, Worker, WorkerBuilder};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::time::{Instant, sleep};
+
+use crate::store::Store;
+
+/// Long enough for a slow store on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(300);
+
+#[derive(Clone)]
+pub(crate) struct Rig {
+    /// For looking beneath the engine.
+    pub(crate) store: Store,
+    pub(crate) client: Client,
+    lowered: Option<WriteLimits>,
+}
+
+impl Rig {
+    pub(crate) fn new(store: Store, lowered: Option<WriteLimits>) -> Self {
+        Self { client: Client::new(lower(&store, lowered)).patience(PATIENCE), store, lowered }
+    }
+
+    /// Names the rule that the case checks from here on.
+    pub(crate) fn rule(&self, rule: &'static str) {
+        self.store.rule(rule);
+    }
+
+    /// A new connection, as another process would have, under this level's limits.
+    pub(crate) async fn connect(&self) -> Arc<dyn Backend> {
+        lower(&self.store.connect().await, self.lowered)
+    }
+
+    /// A worker on the client's connection, so that hints reach it on any store.
+    pub(crate) fn worker(&self) -> WorkerBuilder {
+        Worker::builder(lower(&self.store, self.lowered))
+    }
+
+    /// Starts an instance and waits for what it returns.
+    pub(crate) async fn run<I, O>(&self, orchestration: Orchestration<I, O>, input: I) -> O
+    where
+        I: Serialize,
+        O: DeserializeOwned + 'static,
+    {
+        let handle = self.client.start(orchestration, input).await.expect("the start is acknowledged");
+        self.result(handle.id()).await
+    }
+
+    /// Waits for an instance to complete. It fails at once if the instance stalls or ends in another way.
+    pub(crate) async fn result<O: DeserializeOwned>(&self, id: &str) -> O {
+        let has_stopped = |status: Status| status.is_ended() || status == Status::Stalled;
+        let instance = self.instance_when(id, "the instance to end", has_stopped).await;
+        assert_eq!(instance.status, Status::Completed, "{instance:?}");
+        instance.output.decode().expect("the output has the declared type")
+    }
+
+    /// Waits until an instance has this status.
+    pub(crate) async fn status(&self, id: &str, wanted: Status) -> Instance {
+        let instance = self.instance_when(id, wanted, |status| status == wanted || status.is_ended()).await;
+        assert_eq!(instance.status, wanted, "{instance:?}");
+        instance
+    }
+
+    async fn instance_when(&self, id: &str, what: impl Debug, is_it: impl Fn(Status) -> bool) -> Instance {
+        self.until((what, id), || async {
+            // Waiting on hints first spares a slow store from being polled for large payloads.
+            let instance = match self.client.wait(id).timeout(Duration::from_millis(100)).await {
+                Ok(instance) => instance,
+                Err(_) => self.client.get(id).await.expect("`get` answers").expect("the instance exists"),
+            };
+            is_it(instance.status).then_some(instance)
+        })
+        .await
+    }
+
+    /// Polls until `look` finds something.
+    pub(crate) async fn until<T, F>(&self, what: impl Debug, mut look: impl FnMut() -> F) -> T
+    where
+        F: Future<Output = Option<T>>,
+    {
+        let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(2));
+        loop {
+            if let Some(found) = look().await {
+                return found;
+            }
+            assert!(Instant::now() < deadline, "waited {PATIENCE:?} for {what:?}");
+            sleep(pause).await;
+            pause = (pause * 2).min(Duration::from_millis(50));
+        }
+    }
+}
+
+fn lower(store: &Store, limits: Option<WriteLimits>) -> Arc<dyn Backend> {
+    Arc::new(store.backend.clone().with_limits(limits.unwrap_or(store.backend.limits())))
+}

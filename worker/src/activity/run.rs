@@ -1,0 +1,152 @@
+//! Runs one leased activity, and sees to it that its result is recorded or the work handed back.
+
+use std::{future::pending, panic::AssertUnwindSafe, sync::Arc};
+
+use futures_util::FutureExt;
+use outlast_core::{
+    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result,
+    backend::{Change, Expect, Key, Lease, Op, TaskStart, Token},
+    engine::{ActivityResult, panic_text},
+};
+
+use super::{ActivityContext, Interruption, context::Attempt};
+use crate::{
+    instance::Running,
+    lease::Kept,
+    slots::Slot,
+    worker::{Shared, report},
+};
+
+/// A task that this worker holds.
+pub(crate) struct Task {
+    pub(super) shared: Arc<Shared>,
+    pub(super) instance: InstanceId,
+    pub(super) key: Key,
+    pub(super) token: Token,
+    kept: Kept,
+    slot: Slot,
+    running: Running,
+}
+
+/// A result on its way to the history. It keeps its lease and its slot until it is there.
+pub(crate) struct Finished {
+    pub(crate) result: ActivityResult,
+    pub(crate) slot: Option<Slot>,
+    _kept: Kept,
+}
+
+impl Task {
+    pub(crate) fn new(shared: Arc<Shared>, instance: InstanceId, key: Key, token: Token, slot: Slot) -> Self {
+        let kept = shared.keeper.keep(Lease { instance: instance.clone(), task: Some(key), token });
+        let running = shared.desks.running(&instance);
+        Self { shared, instance, key, token, kept, slot, running }
+    }
+
+    /// Runs the activity that `call` scheduled. `stored` is the progress of an earlier delivery.
+    pub(crate) async fn run(self, execution: ExecutionId, call: HistoryEvent, stored: Option<Payload>) {
+        let HistoryEvent::ActivityScheduled { step, name, input, attempt, progress, .. } = call else {
+            let failure = Failure::new(Failure::UNREADABLE, "the task does not refer to an activity");
+            return self.fail(execution, failure).await;
+        };
+        let Some(handler) = self.shared.registry.activities.get(&name).cloned() else {
+            let failure =
+                Failure::new(Failure::UNREADABLE, format!("the task for {name:?} is in the wrong queue"));
+            return self.fail(execution, failure).await;
+        };
+        let attempt = Arc::new(Attempt {
+            store: self.shared.store.clone(),
+            instance: self.instance.clone(),
+            execution,
+            key: self.key,
+            token: self.token,
+            name,
+            number: attempt,
+            progress: stored.unwrap_or(progress).into(),
+            signal: Default::default(),
+        });
+        let work = AssertUnwindSafe(handler(ActivityContext(attempt.clone()), input)).catch_unwind();
+        let outcome = tokio::select! {
+            biased;
+            outcome = work => Some(outcome),
+            () = self.watch(&attempt) => None,
+        };
+        let outcome = outcome.map(|outcome| {
+            outcome.unwrap_or_else(|panic| {
+                Err(Failure::new(
+                    Failure::PANIC,
+                    format!("activity {:?} panicked: {}", attempt.name, panic_text(&*panic)),
+                ))
+            })
+        });
+        match outcome.filter(|outcome| outcome.is_ok() || !attempt.saw_interruption()) {
+            Some(outcome) => {
+                let progress = attempt.progress.lock().clone();
+                self.finish(execution, HistoryEvent::activity_ended(step, outcome, progress)).await;
+            }
+            None => self.hand_back().await,
+        }
+    }
+
+    /// Passes interruptions on. It returns when the activity must be dropped.
+    async fn watch(&self, attempt: &Attempt) {
+        let interrupt = async {
+            tokio::select! {
+                biased;
+                () = self.kept.lost.cancelled() => attempt.interrupt(attempt.why_lost().await),
+                () = self.shared.stopping.cancelled() => attempt.interrupt(Interruption::Shutdown),
+            }
+            pending::<()>().await;
+        };
+        self.shared.grace_over.run_until_cancelled(interrupt).await;
+    }
+
+    /// Fails the activity without running it.
+    pub(super) async fn fail(self, execution: ExecutionId, failure: Failure) {
+        let (step, outcome): (_, Result<Payload>) = (self.key.index as u32, Err(failure.permanent()));
+        self.finish(execution, HistoryEvent::activity_ended(step, outcome, Payload::default())).await;
+    }
+
+    async fn finish(self, execution: ExecutionId, event: HistoryEvent) {
+        let Self { shared, instance, key, token, kept, slot, running } = self;
+        // A result whose lease is in doubt goes alone, so that it cannot get a whole turn refused.
+        let is_sound = !kept.lost.is_cancelled();
+        let mut finished = Some(Finished {
+            result: ActivityResult { key, token, execution, event },
+            slot: Some(slot),
+            _kept: kept,
+        });
+        if is_sound {
+            finished = finished.and_then(|finished| running.hand_in(finished));
+        }
+        if let Some(finished) = finished {
+            finished.post(shared, instance).await;
+        }
+    }
+
+    /// Returns the task to its queue. This does not count as a delivery.
+    pub(super) async fn hand_back(self) {
+        self.write(Op::UpdateTask {
+            key: self.key,
+            token: self.token,
+            progress: None,
+            start: TaskStart::At(0),
+        })
+        .await;
+    }
+
+    pub(super) async fn write(&self, op: Op) {
+        let written = self.shared.store.write(Change::new(self.instance.clone(), Expect::Any).op(op)).await;
+        report(&self.instance, "returning a task", written.map(drop).map_err(Into::into));
+    }
+}
+
+impl Finished {
+    /// The slow path: the result goes through the inbox, to whichever worker takes the instance next.
+    pub(crate) async fn post(self, shared: Arc<Shared>, instance: InstanceId) {
+        report(
+            &instance,
+            "recording an activity's result",
+            Box::pin(self.result.post(&shared.store, &instance)).await,
+        );
+    }
+}

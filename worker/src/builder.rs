@@ -1,0 +1,159 @@
+//! What a worker runs, and its settings.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use outlast_core::{Activity, Context, Invalid, Orchestration, Result, backend::Backend, engine::Store};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{ActivityContext, Worker, registry::Registry};
+
+/// Registers code with a worker and sets its limits. [`Worker::builder`] makes one.
+#[must_use = "nothing runs until `start` is called"]
+pub struct WorkerBuilder {
+    backend: Arc<dyn Backend>,
+    registry: Registry,
+    settings: Settings,
+    /// The first mistake, which `start` reports.
+    checked: Result<(), Invalid>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Settings {
+    pub(crate) lease: Duration,
+    pub(crate) max_instances: usize,
+    pub(crate) max_activities: usize,
+    pub(crate) cached_instances: usize,
+    pub(crate) max_deliveries: u32,
+    pub(crate) max_history_events: u64,
+    pub(crate) max_history_bytes: u64,
+    pub(crate) shutdown_grace: Duration,
+}
+
+impl WorkerBuilder {
+    pub(crate) fn new(backend: Arc<dyn Backend>) -> Self {
+        let settings = Settings {
+            lease: Store::DEFAULT_LEASE,
+            max_instances: 512,
+            max_activities: 512,
+            cached_instances: 4096,
+            max_deliveries: 10,
+            max_history_events: 1_000_000,
+            max_history_bytes: 512 << 20,
+            shutdown_grace: Duration::from_secs(10),
+        };
+        Self { backend, registry: Registry::default(), settings, checked: Ok(()) }
+    }
+
+    /// Runs `function` for instances of `name`, whatever their version. It must be deterministic: see
+    /// [`Context`].
+    pub fn orchestration<I, O, F, Fut>(mut self, name: Orchestration<I, O>, function: F) -> Self
+    where
+        I: DeserializeOwned,
+        O: Serialize,
+        F: Fn(Context, I) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<O>> + Send,
+    {
+        self.checked = self.checked.and(self.registry.add_orchestration(name.name(), function));
+        self
+    }
+
+    /// Runs `function` for calls of `name`. It may run more than once for one call, if a worker dies before
+    /// the result is recorded. It must not block its thread: use `tokio::task::spawn_blocking` for that.
+    pub fn activity<I, O, F, Fut>(mut self, name: Activity<I, O>, function: F) -> Self
+    where
+        I: DeserializeOwned,
+        O: Serialize,
+        F: Fn(ActivityContext, I) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<O>> + Send,
+    {
+        self.checked = self.checked.and(self.registry.add_activity(name.name(), function));
+        self
+    }
+
+    /// How long after this worker dies its work is taken over. The default is 15 seconds. Leases are renewed
+    /// at a third of this, so it does not limit how long an activity can run.
+    pub fn lease(mut self, lease: Duration) -> Self {
+        self.settings.lease = lease;
+        self
+    }
+
+    /// The most instances held at once. The default is 512. Those that sleep or wait are not held.
+    pub fn max_instances(mut self, most: usize) -> Self {
+        self.settings.max_instances = most;
+        self
+    }
+
+    /// The most activities run at once. The default is 512.
+    pub fn max_activities(mut self, most: usize) -> Self {
+        self.settings.max_activities = most;
+        self
+    }
+
+    /// How many waiting instances stay in memory, to go on without a replay. The default is 4,096, and
+    /// zero turns the cache off. Their histories may add up to 256 MiB.
+    pub fn cached_instances(mut self, most: usize) -> Self {
+        self.settings.cached_instances = most;
+        self
+    }
+
+    /// How often work is delivered without an outcome, as when it kills its worker, before an activity fails
+    /// or an instance stalls. The default is 10.
+    pub fn max_deliveries(mut self, most: u32) -> Self {
+        self.settings.max_deliveries = most;
+        self
+    }
+
+    /// The most events in one execution's history, past which it stalls. The default is a million.
+    pub fn max_history_events(mut self, most: u64) -> Self {
+        self.settings.max_history_events = most;
+        self
+    }
+
+    /// The most bytes in one execution's history, past which it stalls. The default is 512 MiB.
+    pub fn max_history_bytes(mut self, most: u64) -> Self {
+        self.settings.max_history_bytes = most;
+        self
+    }
+
+    /// How long [`Worker::shutdown`] lets running activities finish. The default is 10 seconds.
+    pub fn shutdown_grace(mut self, grace: Duration) -> Self {
+        self.settings.shutdown_grace = grace;
+        self
+    }
+
+    /// Starts the worker on the current tokio runtime. It fails on a bad name or setting.
+    pub fn start(self) -> Result<Worker, Invalid> {
+        self.checked?;
+        self.settings.check()?;
+        if tokio::runtime::Handle::try_current().is_err() {
+            return Err(Invalid::malformed("a worker", "must be started inside a tokio runtime"));
+        }
+        Ok(Worker::spawn(self.backend, self.registry, self.settings))
+    }
+}
+
+impl Settings {
+    fn check(&self) -> Result<(), Invalid> {
+        if !(Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(&self.lease) {
+            let problem = format!("must be between 100 ms and a day, but is {:?}", self.lease);
+            return Err(Invalid::malformed("`lease`", problem));
+        }
+        let counts = [
+            ("`max_instances`", self.max_instances as u64),
+            ("`max_activities`", self.max_activities as u64),
+            ("`max_deliveries`", self.max_deliveries.into()),
+            ("`max_history_events`", self.max_history_events),
+            ("`max_history_bytes`", self.max_history_bytes),
+        ];
+        match counts.into_iter().find(|&(_, count)| count == 0) {
+            Some((what, _)) => Err(Invalid::malformed(what, "must be at least 1")),
+            None => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for WorkerBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("WorkerBuilder").field(&self.settings).finish()
+    }
+}

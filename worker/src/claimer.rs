@@ -1,0 +1,136 @@
+//! Finds work that this worker can run, claims as much as it has room for, and sleeps until there is more.
+
+use std::{sync::Arc, time::Duration};
+
+use outlast_core::backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, StoreError, Token, Topic};
+use tokio::time::sleep;
+
+use crate::{
+    activity, instance,
+    slots::{Slot, Slots},
+    worker::Shared,
+};
+
+/// The most instances, and the most tasks, in one claim.
+const MOST_PER_CLAIM: usize = 512;
+/// How long queued work waits before the fast path stops passing slots on.
+const PATIENCE: Millis = 50;
+
+/// What one look at the queues came to.
+enum Round {
+    Claimed,
+    /// Work was due, and others got it first or the store's index is behind.
+    Missed,
+    /// Nothing to claim for this long, unless a hint comes or the kinds marked get a free slot.
+    Idle {
+        pause: Duration,
+        instances: bool,
+        tasks: bool,
+    },
+}
+
+pub(crate) async fn run(shared: Arc<Shared>) {
+    let (store, query) = (&shared.store, shared.registry.queues());
+    let mut hints = store.backend().wakeups().subscribe(Topic::WORK);
+    let (mut rotation, mut misses, mut failures) = (0_usize, 0_u32, 0_u32);
+    while !shared.stopping.is_cancelled() {
+        rotation = rotation.wrapping_add(1);
+        hints.clear();
+        let round = round(&shared, &query, rotation).await;
+        match (&round, failures) {
+            (Err(error), 0) => tracing::warn!(%error, "cannot claim work; waiting for the store"),
+            (Ok(_), 1..) => tracing::info!("the store is back"),
+            _ => {}
+        }
+        failures = if round.is_err() { failures.saturating_add(1) } else { 0 };
+        misses = if matches!(round, Ok(Round::Missed)) { misses.saturating_add(1) } else { 0 };
+        match round {
+            // A store that never has to wait would otherwise keep this thread to itself.
+            Ok(Round::Claimed) => tokio::task::consume_budget().await,
+            Ok(Round::Missed) => tokio::select! {
+                biased;
+                () = shared.stopping.cancelled() => {}
+                () = hints.hinted() => {}
+                _ = store.back_off(misses - 1) => {}
+            },
+            Ok(Round::Idle { pause, instances, tasks }) => tokio::select! {
+                biased;
+                () = shared.stopping.cancelled() => {}
+                () = hints.hinted() => {}
+                () = shared.instance_slots.available(), if instances => {}
+                () = shared.activity_slots.available(), if tasks => {}
+                () = sleep(pause) => {}
+            },
+            Err(_) => drop(shared.stopping.run_until_cancelled(store.back_off(failures)).await),
+        }
+    }
+}
+
+async fn round(shared: &Arc<Shared>, query: &QueueQuery, rotation: usize) -> Result<Round, StoreError> {
+    let backend = shared.store.backend();
+    let mut queues = backend.queues(query.clone()).await?;
+    queues.due.retain(|(queue, _)| shared.registry.serves(queue));
+    queues.due.sort_unstable();
+    let now = queues.now;
+
+    let mut wants = Vec::new();
+    let mut reserve = |kind, slots| share(&queues.due, kind, now, slots, rotation, &mut wants);
+    let instance_slots = reserve(QueueKind::Instances, &shared.instance_slots);
+    let task_slots = reserve(QueueKind::Tasks, &shared.activity_slots);
+    if wants.is_empty() {
+        let is_due = |kind| queues.due.iter().any(|(queue, due)| queue.kind == kind && *due <= now);
+        let (instances, tasks) = (is_due(QueueKind::Instances), is_due(QueueKind::Tasks));
+        // Look again when something comes due, and when what is due has waited long enough to contest a slot.
+        let times = queues.due.iter().map(|&(_, due)| if due <= now { due + PATIENCE } else { due });
+        let next = times.filter(|&at| at > now).min().map(|at| Duration::from_millis(at.abs_diff(now)));
+        let pause = next.unwrap_or(Duration::MAX).min(backend.wakeups().poll_interval());
+        return Ok(Round::Idle { pause, instances, tasks });
+    }
+
+    let token = shared.store.environment().token();
+    let claimed = backend.claim(Claim::new(wants, token, shared.settings.lease)).await?;
+    if claimed.instances.is_empty() && claimed.tasks.is_empty() {
+        return Ok(Round::Missed);
+    }
+    start(shared, claimed, token, instance_slots, task_slots);
+    Ok(Round::Claimed)
+}
+
+/// Takes the free slots, and shares them evenly among the due queues of one kind. `rotation` decides which
+/// get the odd ones, so that each queue has its turn even when only one slot is free.
+fn share(
+    queues: &[(Queue, Millis)],
+    kind: QueueKind,
+    now: Millis,
+    slots: &Arc<Slots>,
+    rotation: usize,
+    wants: &mut Vec<(Queue, usize)>,
+) -> Vec<Slot> {
+    let due: Vec<_> = queues.iter().filter(|(queue, due)| queue.kind == kind && *due <= now).collect();
+    let taken = if due.is_empty() { Vec::new() } else { slots.take(MOST_PER_CLAIM) };
+    let is_overdue = due.iter().any(|(_, due)| now - due >= PATIENCE);
+    slots.set_contested(is_overdue && (taken.is_empty() || slots.is_contested()));
+    for (place, (queue, _)) in due.iter().enumerate() {
+        let is_odd = (place + rotation % due.len()) % due.len() < taken.len() % due.len();
+        let count = taken.len() / due.len() + usize::from(is_odd);
+        if count > 0 {
+            wants.push((queue.clone(), count));
+        }
+    }
+    taken
+}
+
+fn start(
+    shared: &Arc<Shared>,
+    claimed: Claimed,
+    token: Token,
+    instance_slots: Vec<Slot>,
+    task_slots: Vec<Slot>,
+) {
+    for (instance, slot) in claimed.instances.into_iter().zip(instance_slots) {
+        shared.spawn(instance::run(shared.clone(), instance, token, claimed.now, slot));
+    }
+    for (task, slot) in claimed.tasks.into_iter().zip(task_slots) {
+        shared.spawn(activity::run_claimed(shared.clone(), task, token, slot));
+    }
+}

@@ -1,0 +1,216 @@
+//! One hold on an instance, from the claim to the release.
+//!
+//! While its activities run in this worker, the lease is kept, so that each result costs one write.
+
+use std::{sync::Arc, time::Duration};
+
+use outlast_core::{
+    Timestamp,
+    backend::{ClaimedInstance, Lease, Millis, Subscription, Token, Topic},
+    engine::{Fault, Owner, Stuck},
+};
+use tokio::time::{Instant, sleep_until};
+
+use super::{cache::Warm, desk::Desk};
+use crate::{
+    activity::Finished,
+    lease::Kept,
+    slots::Slot,
+    worker::{Shared, report},
+};
+
+/// How long to hold an instance that only waits. A slower activity's result goes through the inbox.
+const LINGER: Duration = Duration::from_secs(1);
+/// How often to read the inbox meanwhile, in case a hint is lost.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// The shortest wait for a timer that this machine's clock calls due and the store's does not.
+const TIMER_RETRY: Duration = Duration::from_millis(5);
+/// How long an instance rests when the store rejects it, or its record cannot be read.
+const REST: Duration = Duration::from_secs(30);
+
+/// Why a hold ended early.
+pub(super) enum Stop {
+    Fault(Fault),
+    Stall(String),
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Unreadable(reason) => Self::Stall(reason),
+            other => Self::Fault(other),
+        }
+    }
+}
+
+impl From<Stuck> for Stop {
+    fn from(stuck: Stuck) -> Self {
+        Self::Stall(stuck.to_string())
+    }
+}
+
+pub(super) struct Hold {
+    pub(super) shared: Arc<Shared>,
+    pub(super) owner: Owner,
+    pub(super) token: Token,
+    pub(super) desk: Desk,
+    /// Results that are in hand and not yet committed.
+    pub(super) results: Vec<Finished>,
+    /// The store's time at the claim.
+    pub(super) claimed_at: Timestamp,
+    hints: Subscription,
+    kept: Kept,
+}
+
+pub(crate) async fn run(
+    shared: Arc<Shared>,
+    claimed: ClaimedInstance,
+    token: Token,
+    now: Millis,
+    _slot: Slot,
+) {
+    let (store, id) = (&shared.store, &claimed.instance.id);
+    let owner = match Owner::claimed(store.clone(), &claimed.instance, token, claimed.waiting) {
+        Ok(owner) => owner,
+        Err(fault) => {
+            tracing::warn!(instance = %id, %fault, "the instance is stalled");
+            return report(
+                id,
+                "releasing an instance",
+                Owner::give_up(store, id, token, store.now() + REST).await,
+            );
+        }
+    };
+    let mut hold = Hold {
+        shared: shared.clone(),
+        owner,
+        token,
+        desk: shared.desks.open(id),
+        results: Vec::new(),
+        claimed_at: Timestamp::from_millis(now),
+        hints: store.backend().wakeups().subscribe(Topic::inbox(id)),
+        kept: shared.keeper.keep(Lease { instance: id.clone(), task: None, token }),
+    };
+    let held = hold.hold(claimed.deliveries).await;
+    for finished in hold.results.drain(..).chain(hold.desk.close()) {
+        shared.spawn(finished.post(shared.clone(), id.clone()));
+    }
+    if let Err(stop) = held {
+        Box::pin(hold.stop(stop)).await;
+    }
+}
+
+impl Hold {
+    async fn hold(&mut self, deliveries: u32) -> Result<(), Stop> {
+        let most = self.shared.settings.max_deliveries;
+        if deliveries > most && self.owner.record().ended_at().is_none() && !self.owner.record().has_duty() {
+            let reason = format!(
+                "the instance was delivered {most} times without an outcome, which is the limit: its code may be \
+                 killing the workers that run it. Resume it to try again"
+            );
+            tracing::warn!(instance = %self.owner.id(), reason, "the instance is stalled");
+            return Ok(Box::pin(self.owner.stall(reason, false)).await?);
+        }
+        // Each round is one execution.
+        loop {
+            self.settle(true).await?;
+            let record = self.owner.record();
+            if !self.owner.is_held() {
+                return Ok(());
+            } else if record.ended_at().is_some() {
+                return Ok(Box::pin(self.owner.discard_mail()).await?);
+            }
+            let is_parked =
+                record.suspended || record.stall.as_ref().is_some_and(|stall| stall.retry_at.is_none());
+            let is_early = record
+                .start_at
+                .is_some_and(|start| record.fresh && start.as_millis() > self.claimed_at.as_millis());
+            let may_run = !(is_parked || is_early || self.shared.stopping.is_cancelled());
+            let Some(code) = self.shared.registry.orchestrations.get(&record.name).filter(|_| may_run) else {
+                return Ok(self.settle(false).await?);
+            };
+            let mut warm = self.warm_up(code.clone()).await?;
+            self.take_turns(&mut warm).await?;
+            if !warm.machine.is_closed() {
+                self.shared.cache.put(self.owner.id().clone(), warm, self.owner.record().log.bytes);
+                return Ok(self.settle(false).await?);
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    /// Takes turns until the execution closes, the lease is released, or nothing more is worth waiting for.
+    async fn take_turns(&mut self, warm: &mut Warm) -> Result<(), Stop> {
+        let (mut read_inbox, mut last_turn) = (self.owner.has_mail(), Instant::now());
+        loop {
+            if self.take_turn(warm, read_inbox).await? {
+                last_turn = Instant::now();
+                read_inbox = self.owner.has_mail();
+            } else if self.desk.expects_results() {
+                read_inbox = false;
+            } else {
+                return Ok(());
+            }
+            if warm.machine.is_closed() || !self.owner.is_held() {
+                return Ok(());
+            }
+            if read_inbox {
+                tokio::task::consume_budget().await;
+                continue;
+            }
+            match self.wait(warm.machine.next_timer(), last_turn + LINGER).await {
+                Some(look) => read_inbox = look,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// Waits for a reason to take a turn. Gives whether to read the inbox, or `None` to let the instance go.
+    async fn wait(&mut self, next_timer: Option<Timestamp>, deadline: Instant) -> Option<bool> {
+        let now = Instant::now();
+        if now >= deadline || !self.may_keep() {
+            return None;
+        }
+        let until_timer =
+            next_timer.map_or(LOOK_EVERY, |at| at.since(self.shared.store.now()).max(TIMER_RETRY));
+        tokio::select! {
+            biased;
+            Some(finished) = self.desk.results.recv() => {
+                self.results.push(finished);
+                Some(false)
+            }
+            () = self.hints.hinted() => Some(true),
+            () = self.kept.lost.cancelled() => None,
+            () = self.shared.stopping.cancelled() => None,
+            () = sleep_until(now + until_timer.min(LOOK_EVERY)) => Some(true),
+        }
+    }
+
+    pub(super) fn may_keep(&self) -> bool {
+        !self.shared.instance_slots.is_contested() && !self.shared.stopping.is_cancelled()
+    }
+
+    /// Boxed, because it is large and mostly has nothing to do.
+    pub(super) async fn settle(&mut self, keep: bool) -> Result<(), Fault> {
+        if self.owner.record().has_duty() || (!keep && self.owner.is_held()) {
+            Box::pin(self.owner.settle(keep)).await?;
+        }
+        Ok(())
+    }
+
+    /// The machine is already dropped, so the next hold starts from what is really in the store.
+    async fn stop(mut self, stop: Stop) {
+        let (store, id) = (&self.shared.store, self.owner.id().clone());
+        let fault = match stop {
+            Stop::Fault(fault) => fault,
+            Stop::Stall(reason) => {
+                tracing::warn!(instance = %id, reason, "the instance is stalled");
+                let Err(fault) = self.owner.stall(reason, true).await else { return };
+                fault
+            }
+        };
+        let not_before = if matches!(fault, Fault::Lost) { Timestamp::EPOCH } else { store.now() + REST };
+        report(&id, "running a turn", Err(fault));
+        report(&id, "releasing an instance", Owner::give_up(store, &id, self.token, not_before).await);
+    }
+}

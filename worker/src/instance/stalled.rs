@@ -1,0 +1,45 @@
+//! A new worker may bring the code that stalled instances wait for, so it has them tried again at once.
+
+use std::sync::Arc;
+
+use outlast_core::{
+    Status,
+    backend::{Filter, ListQuery},
+    engine::{Command, Fault, Record, steer},
+};
+
+use crate::worker::Shared;
+
+const PAGE: usize = 256;
+/// Instances past this many pages are tried again when their own pause ends.
+const MOST_PAGES: usize = 64;
+
+pub(crate) async fn retry_stalled(shared: Arc<Shared>) {
+    if !shared.registry.orchestrations.is_empty()
+        && let Err(error) = retry(&shared).await
+    {
+        tracing::debug!(%error, "could not look for stalled instances");
+    }
+}
+
+async fn retry(shared: &Shared) -> Result<(), Fault> {
+    let (store, mut filter, mut after) = (&shared.store, Filter::default(), None);
+    filter.statuses.push(Status::Stalled);
+    for _ in 0..MOST_PAGES {
+        let query = ListQuery::new(filter.clone(), after, PAGE);
+        let page = store.retry(|| store.backend().list(query.clone())).await?;
+        for stored in &page.instances {
+            let is_mine = |record: Record| {
+                record.stall.is_some() && shared.registry.orchestrations.contains_key(&record.name)
+            };
+            if Record::read(stored).is_ok_and(is_mine) {
+                steer(store, &stored.id, None, &Command::Retry).await?;
+            }
+        }
+        after = page.next;
+        if after.is_none() {
+            break;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,111 @@
+//! Keeps this worker's leases alive, all in one call, and tells their holders when one is lost.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use outlast_core::{
+    backend::{Lease, Renew, Renewal},
+    engine::Store,
+};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+/// The most leases in one call.
+const MOST_PER_CALL: usize = 2048;
+
+#[derive(Clone, Default)]
+pub(crate) struct Keeper(Arc<Mutex<Leases>>);
+
+#[derive(Default)]
+struct Leases {
+    kept: BTreeMap<u64, Entry>,
+    serial: u64,
+}
+
+struct Entry {
+    lease: Lease,
+    /// When the store last agreed that the lease is ours.
+    confirmed: Instant,
+    lost: CancellationToken,
+}
+
+/// A lease that is renewed until this is dropped.
+pub(crate) struct Kept {
+    keeper: Keeper,
+    serial: u64,
+    /// Set when the store says that the lease is lost, or has not confirmed it for its whole length.
+    /// Only the store's own check at the next write is certain.
+    pub(crate) lost: CancellationToken,
+}
+
+impl Keeper {
+    pub(crate) fn keep(&self, lease: Lease) -> Kept {
+        let lost = CancellationToken::new();
+        let mut leases = self.0.lock();
+        leases.serial += 1;
+        let serial = leases.serial;
+        leases.kept.insert(serial, Entry { lease, confirmed: Instant::now(), lost: lost.clone() });
+        Kept { keeper: self.clone(), serial, lost }
+    }
+
+    pub(crate) async fn run(self, store: Store) {
+        let length = store.lease();
+        let mut next = Instant::now() + length / 3;
+        loop {
+            sleep_until(next).await;
+            let began = Instant::now();
+            // Most leases end within moments, and are not worth a write.
+            let is_aging = |entry: &Entry| began.duration_since(entry.confirmed) >= length / 6;
+            let aging: Vec<_> = self
+                .0
+                .lock()
+                .kept
+                .iter()
+                .filter(|(_, entry)| is_aging(entry))
+                .map(|(&serial, entry)| (serial, entry.lease.clone()))
+                .collect();
+            let mut all_answered = true;
+            for batch in aging.chunks(MOST_PER_CALL) {
+                all_answered &= self.renew(&store, batch).await;
+            }
+            if !all_answered {
+                let leases = self.0.lock();
+                leases
+                    .kept
+                    .values()
+                    .filter(|entry| entry.confirmed.elapsed() >= length)
+                    .for_each(|entry| entry.lost.cancel());
+            }
+            next = began + if all_answered { length / 3 } else { length / 12 };
+        }
+    }
+
+    /// Returns whether the store answered.
+    async fn renew(&self, store: &Store, batch: &[(u64, Lease)]) -> bool {
+        let (sent, leases) = (Instant::now(), batch.iter().map(|(_, lease)| lease.clone()).collect());
+        let renewing = store.backend().renew(Renew::new(leases, store.lease()));
+        let renewals = match timeout_at(sent + store.lease(), renewing).await {
+            Ok(Ok(renewals)) => renewals,
+            failed => {
+                let error = failed.ok().and_then(Result::err).map(|error| error.to_string());
+                tracing::debug!(error = error.as_deref().unwrap_or("no answer"), "cannot renew leases");
+                return false;
+            }
+        };
+        let mut leases = self.0.lock();
+        for ((serial, _), renewal) in batch.iter().zip(renewals) {
+            if renewal == Renewal::Lost {
+                leases.kept.remove(serial).inspect(|entry| entry.lost.cancel());
+            } else if let Some(entry) = leases.kept.get_mut(serial) {
+                entry.confirmed = sent;
+            }
+        }
+        true
+    }
+}
+
+impl Drop for Kept {
+    fn drop(&mut self) {
+        self.keeper.0.lock().kept.remove(&self.serial);
+    }
+}

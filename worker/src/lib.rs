@@ -1,0 +1,48 @@
+//! Runs Outlast's orchestrations and activities.
+//!
+//! An *orchestration* is an `async` function that decides what happens, and survives crashes because each
+//! step is recorded. An *activity* does the real work, and runs at least once. A [`Worker`] claims both from
+//! a store, keeps its leases alive, and commits what they do. Any number of workers can share a store, and
+//! each may know only some of the names.
+//!
+//! ```
+//! use outlast_worker::{Activity, Context, Orchestration, Result, Worker};
+//!
+//! const DOUBLE: Activity<u32, u32> = Activity::new("double");
+//! const QUADRUPLE: Orchestration<u32, u32> = Orchestration::new("quadruple");
+//!
+//! async fn quadruple(ctx: Context, n: u32) -> Result<u32> {
+//!     let twice = ctx.call(DOUBLE, n).await?;
+//!     ctx.call(DOUBLE, twice).await
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let store = outlast_memory::Memory::new();
+//! let worker = Worker::builder(store)
+//!     .orchestration(QUADRUPLE, quadruple)
+//!     .activity(DOUBLE, |_, n| async move { Ok(n * 2) })
+//!     .start()?;
+//! // Start instances with `outlast-client`, from this process or any other.
+//! worker.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod activity;
+mod builder;
+mod claimer;
+mod instance;
+mod lease;
+mod registry;
+mod slots;
+mod worker;
+
+pub use activity::{ActivityContext, Interruption};
+pub use builder::WorkerBuilder;
+pub use outlast_core::{
+    Activity, Callable, Context, ContinueAsNew, Either, Event, ExecutionId, Failure, InstanceId, Invalid,
+    Orchestration, Parent, Result, RetryPolicy, Step, TimedEvent, Timestamp, Uuid, Waitable,
+    backend::{BackendExt, WriteLimits},
+};
+pub use worker::Worker;

@@ -1,0 +1,133 @@
+//! A running worker: what its tasks share, and how they stop.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use outlast_core::{
+    InstanceId,
+    backend::Backend,
+    engine::{Fault, Store},
+};
+use tokio::time::{sleep, timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    WorkerBuilder,
+    builder::Settings,
+    claimer,
+    instance::{self, Cache, Desks},
+    lease::Keeper,
+    registry::Registry,
+    slots::Slots,
+};
+
+/// How long a worker holds on to finished work while the store is away. After that the work is let go, to
+/// be delivered again.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(3600);
+
+/// Runs orchestrations and activities until it is shut down.
+///
+/// Dropping it stops everything at once, as a crash would, and its work waits for the leases to expire.
+#[must_use = "dropping a worker stops it"]
+pub struct Worker(Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) store: Store,
+    pub(crate) registry: Registry,
+    pub(crate) settings: Settings,
+    pub(crate) keeper: Keeper,
+    pub(crate) cache: Cache,
+    pub(crate) desks: Desks,
+    pub(crate) instance_slots: Arc<Slots>,
+    pub(crate) activity_slots: Arc<Slots>,
+    /// Take no new work.
+    pub(crate) stopping: CancellationToken,
+    /// Hand back the activities that are still running.
+    pub(crate) grace_over: CancellationToken,
+    dropped: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Worker {
+    /// Begins to set up a worker on `store`.
+    pub fn builder(store: impl Backend) -> WorkerBuilder {
+        WorkerBuilder::new(Arc::new(store))
+    }
+
+    pub(crate) fn spawn(backend: Arc<dyn Backend>, registry: Registry, settings: Settings) -> Self {
+        let store = Store::new(backend, |pause| Box::pin(sleep(pause)), OUTAGE_PATIENCE, settings.lease);
+        let shared = Arc::new(Shared {
+            store: store.waiting_for_room(),
+            registry,
+            settings,
+            keeper: Keeper::default(),
+            cache: Cache::new(settings.cached_instances),
+            desks: Desks::default(),
+            instance_slots: Slots::new(settings.max_instances),
+            activity_slots: Slots::new(settings.max_activities),
+            stopping: CancellationToken::new(),
+            grace_over: CancellationToken::new(),
+            dropped: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        });
+        // Untracked, because leases must be kept until the last tracked task has ended.
+        tokio::spawn(
+            shared.dropped.clone().run_until_cancelled_owned(shared.keeper.clone().run(shared.store.clone())),
+        );
+        shared.spawn(claimer::run(shared.clone()));
+        shared.spawn(
+            shared.stopping.clone().run_until_cancelled_owned(instance::retry_stalled(shared.clone())),
+        );
+        Self(shared)
+    }
+
+    /// Stops claiming, lets running activities finish for the [grace](WorkerBuilder::shutdown_grace), and
+    /// hands back what is left, so that other workers take it at once.
+    pub async fn shutdown(self) {
+        let shared = &self.0;
+        shared.stopping.cancel();
+        shared.tasks.close();
+        if timeout(shared.settings.shutdown_grace, shared.tasks.wait()).await.is_err() {
+            shared.grace_over.cancel();
+            // If the store is away for this long, the leases have expired and there is nothing to hand back.
+            let _ = timeout(shared.settings.lease, shared.tasks.wait()).await;
+        }
+        shared.dropped.cancel();
+        shared.tasks.wait().await;
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.0.dropped.cancel();
+    }
+}
+
+impl fmt::Debug for Worker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Worker").field(&self.0.settings).finish()
+    }
+}
+
+impl Shared {
+    /// Runs a task that a shutdown waits for, and that dropping the worker ends.
+    pub(crate) fn spawn<T>(&self, task: impl Future<Output = T> + Send + 'static) {
+        // Boxed, so that the large future is not copied into each wrapper.
+        let (dropped, task) = (self.dropped.clone(), Box::pin(task));
+        self.tasks.spawn(async move {
+            tokio::select! {
+                biased;
+                () = dropped.cancelled() => {}
+                _ = task => {}
+            }
+        });
+    }
+}
+
+/// Logs a fault that needs no handling, because the work is delivered again.
+pub(crate) fn report(id: &InstanceId, doing: &str, outcome: Result<(), Fault>) {
+    match outcome {
+        Ok(()) => {}
+        Err(Fault::Lost) => tracing::debug!(instance = %id, "lost the lease while {doing}"),
+        Err(error) => tracing::warn!(instance = %id, %error, "gave up {doing}; it will be delivered again"),
+    }
+}
