@@ -1,0 +1,17 @@
+//! Runnable patterns are in the `examples` folder beside this one: `cargo run --example hello`.
+//!
+//! This library only has the code in the README and the docs compiled and run as doctests.
+
+macro_rules! tested_docs {
+    ($($module:ident: $path:literal,)*) => {$(
+        #[cfg(doctest)]
+        #[doc = include_str!(concat!("../../", $path))]
+        mod $module {}
+    )*};
+}
+
+tested_docs! {
+    readme: "README.md",
+    backends: "docs/backends.md",
+    guide: "docs/guide.md",
+}
