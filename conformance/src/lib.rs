@@ -33,6 +33,9 @@ mod contract;
 mod rig;
 mod runner;
 mod samples;
+#[cfg(feature = "servers")]
+#[doc(hidden)]
+pub mod servers;
 mod store;
 mod workflows;
 

@@ -1,0 +1,121 @@
+//! A store's server on a free loopback port, with durable settings and a folder of its own.
+
+use std::{net::TcpStream, path::Path, process::Command, time::Duration};
+
+use tempfile::TempDir;
+
+use super::{Kind, Process, free_port, process::AtExit, program, scratch_folder, unprivileged};
+
+/// Another process can take a port between its choice and its use, and a killed Postgres takes a moment to
+/// let go of its files.
+const MOST_STARTS: u32 = 50;
+
+/// A local server. Dropping it kills it and removes its data.
+#[derive(Debug)]
+pub struct Server {
+    kind: Kind,
+    port: u16,
+    arguments: Vec<String>,
+    process: Option<Process>,
+    folder: TempDir,
+    _at_exit: AtExit,
+}
+
+impl Server {
+    /// Starts one. `arguments` go after its own, and so override them.
+    pub fn start(kind: Kind, arguments: &[&str]) -> Result<Self, String> {
+        let folder = scratch_folder()?;
+        if kind == Kind::Postgres {
+            let mut initdb = unprivileged("initdb", folder.path())?;
+            let done = initdb
+                .args(["-D", "data", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-sync"])
+                .output();
+            let done = done.map_err(|error| format!("cannot run initdb: {error}"))?;
+            if !done.status.success() {
+                return Err(format!("initdb failed: {}", String::from_utf8_lossy(&done.stderr)));
+            }
+        }
+        let at_exit = AtExit::new(r#"sleep 1; rm -rf -- "$1""#, folder.path())?;
+        let arguments = arguments.iter().map(ToString::to_string).collect();
+        let mut server = Self { kind, port: 0, arguments, process: None, folder, _at_exit: at_exit };
+        server.launch(true)?;
+        Ok(server)
+    }
+
+    /// The URL to open.
+    pub fn url(&self) -> String {
+        self.kind.url("127.0.0.1", self.port)
+    }
+
+    /// Its port.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Its working folder. Postgres keeps its files in `data` there.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Kills it with SIGKILL.
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    /// Kills it if it is running, and starts it again on the same port and data.
+    pub fn restart(&mut self) -> Result<(), String> {
+        self.kill();
+        self.launch(false)
+    }
+
+    fn launch(&mut self, on_new_port: bool) -> Result<(), String> {
+        let mut starts = 1;
+        loop {
+            if on_new_port {
+                self.port = free_port()?;
+            }
+            let process = Process::spawn(&mut self.command()?, &self.folder().join("log"))?;
+            match process.until_ready(|output| self.is_ready(output)) {
+                Ok(process) => {
+                    self.process = Some(process);
+                    return Ok(());
+                }
+                Err(problem) if starts == MOST_STARTS => return Err(problem),
+                Err(_) => std::thread::sleep(Duration::from_millis(100)),
+            }
+            starts += 1;
+        }
+    }
+
+    fn is_ready(&self, output: &str) -> bool {
+        match self.kind {
+            Kind::Postgres | Kind::Redis => output.to_lowercase().contains("ready to accept connections"),
+            Kind::DynamoDb => {
+                output.contains(&self.port.to_string())
+                    && TcpStream::connect(("127.0.0.1", self.port)).is_ok()
+            }
+        }
+    }
+
+    fn command(&self) -> Result<Command, String> {
+        let (mut command, settings) = match self.kind {
+            Kind::Postgres => (
+                unprivileged("postgres", self.folder())?,
+                // Shared memory in files, so that a killed server leaves none behind.
+                "-D data -h 127.0.0.1 -c unix_socket_directories= -c max_connections=400 -c lc_messages=C \
+                 -c dynamic_shared_memory_type=mmap -p",
+            ),
+            Kind::Redis => (
+                Command::new(program("redis-server")?),
+                "--bind 127.0.0.1 --appendonly yes --appendfsync always --maxmemory-policy noeviction --port",
+            ),
+            Kind::DynamoDb => (Command::new(program("dynoxide")?), "serve --host 127.0.0.1 --port"),
+        };
+        command
+            .current_dir(self.folder())
+            .args(settings.split(' '))
+            .arg(self.port.to_string())
+            .args(&self.arguments);
+        Ok(command)
+    }
+}
