@@ -30,6 +30,7 @@
 
 mod catalogue;
 mod contract;
+mod faults;
 mod rig;
 mod runner;
 mod samples;
@@ -37,6 +38,7 @@ mod samples;
 #[doc(hidden)]
 pub mod servers;
 mod store;
+mod tally;
 mod workflows;
 
 pub use runner::{Broken, Suite};
