@@ -93,6 +93,15 @@ impl Rig {
             pause = (pause * 2).min(Duration::from_millis(50));
         }
     }
+
+    /// Waits until an instance has committed a turn that set its custom status to `mark`.
+    pub(crate) async fn reached(&self, id: &str, mark: &str) {
+        self.until((mark, id), || async {
+            let instance = self.client.get(id).await.expect("`get` answers")?;
+            (instance.custom_status.decode::<String>().ok()? == mark).then_some(())
+        })
+        .await
+    }
 }
 
 fn lower(store: &Store, limits: Option<WriteLimits>) -> Arc<dyn Backend> {

@@ -1,6 +1,13 @@
 //! The second level: whole workflows, through a client and workers.
 
 pub(crate) mod activities;
+pub(crate) mod children;
+pub(crate) mod combinators;
+pub(crate) mod context;
+pub(crate) mod continuing;
+pub(crate) mod events;
+pub(crate) mod retries;
+pub(crate) mod timers;
 
 pub(crate) mod scale;
 pub(crate) mod stalls;
@@ -20,11 +27,63 @@ macro_rules! __workflow_cases {
     ([$($then:tt)*] $level:ident) => {
         $($then)*! {
             $level
+            children {
+                a_failed_or_terminated_child_is_catchable,
+                a_taken_id_is_a_catchable_conflict,
+                a_parent_can_reuse_the_id_of_its_ended_child,
+                many_children_take_and_give_large_values,
+            }
+            combinators {
+                all_stops_at_a_failure_and_all_settled_does_not,
+                the_combinators_of_futures_replay,
+                a_race_has_the_same_winner_warm_and_cold,
+            }
+            context {
+                a_custom_status_lasts_until_it_is_cleared,
+                the_clock_random_values_and_ids_are_the_same_on_replay,
+            }
+            continuing {
+                no_event_is_lost_between_executions,
+                an_event_in_every_turn_does_not_hold_it_up,
+                unread_events_are_kept_or_dropped,
+                results_for_an_earlier_execution_are_dropped,
+                old_histories_are_swept_and_the_parent_gets_the_last_result,
+            }
+            events {
+                early_events_are_kept_in_order_in_any_letter_case,
+                a_wait_that_lost_swallows_no_event,
+                the_timeout_of_a_satisfied_wait_does_nothing,
+                sent_events_arrive_once_and_in_order,
+                large_events_arrive_whole_and_in_order,
+            }
+            retries {
+                pauses_grow_to_the_cap_until_the_attempts_run_out,
+                no_attempt_is_planned_past_the_total_time,
+                permanent_and_excepted_failures_are_final,
+                a_child_is_retried_under_a_generated_or_a_chosen_id,
+            }
+            timers {
+                a_timer_is_never_early_even_after_a_restart,
+                a_sleep_of_zero_or_into_the_past_ends,
+                events_do_not_fire_timers_that_are_years_off,
+                withdrawn_timers_leave_no_rows,
+            }
             activities {
                 steps_run_in_order_and_once,
+                a_failure_keeps_its_kind_and_causes,
+                a_panic_fails_only_its_activity,
+                failure_text_of_any_size_and_content_is_stored,
+                a_wrong_shape_names_the_step_and_the_field,
+                a_dropped_step_runs_on,
+                a_bad_name_or_policy_is_a_catchable_failure,
             }
             stalls {
                 a_renamed_step_stalls_until_the_old_code_is_back,
+                a_step_of_another_kind_stalls,
+                a_removed_or_added_step_stalls,
+                a_panic_stalls,
+                a_foreign_future_stalls,
+                a_history_past_its_limit_stalls,
             }
             scale {
                 a_fan_out_of_five_thousand_runs_each_once,
