@@ -15,6 +15,8 @@ use crate::{
 const MOST_PER_CLAIM: usize = 512;
 /// How long queued work waits before the fast path stops passing slots on.
 const PATIENCE: Millis = 50;
+/// A store's queues may lag behind its hints, so an idle worker looks again this soon, and then ever later.
+const SECOND_LOOK: Duration = Duration::from_millis(10);
 
 /// What one look at the queues came to.
 enum Round {
@@ -33,6 +35,7 @@ pub(crate) async fn run(shared: Arc<Shared>) {
     let (store, query) = (&shared.store, shared.registry.queues());
     let mut hints = store.backend().wakeups().subscribe(Topic::WORK);
     let (mut rotation, mut misses, mut failures) = (0_usize, 0_u32, 0_u32);
+    let mut next_look = SECOND_LOOK;
     while !shared.stopping.is_cancelled() {
         rotation = rotation.wrapping_add(1);
         hints.clear();
@@ -44,6 +47,7 @@ pub(crate) async fn run(shared: Arc<Shared>) {
         }
         failures = if round.is_err() { failures.saturating_add(1) } else { 0 };
         misses = if matches!(round, Ok(Round::Missed)) { misses.saturating_add(1) } else { 0 };
+        let longest = std::mem::replace(&mut next_look, SECOND_LOOK);
         match round {
             // A store that never has to wait would otherwise keep this thread to itself.
             Ok(Round::Claimed) => tokio::task::consume_budget().await,
@@ -59,7 +63,7 @@ pub(crate) async fn run(shared: Arc<Shared>) {
                 () = hints.hinted() => {}
                 () = shared.instance_slots.available(), if instances => {}
                 () = shared.activity_slots.available(), if tasks => {}
-                () = sleep(pause) => {}
+                () = sleep(pause.min(longest)) => next_look = longest.saturating_mul(4),
             },
             Err(_) => drop(shared.stopping.run_until_cancelled(store.back_off(failures)).await),
         }
