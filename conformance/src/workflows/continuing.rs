@@ -3,7 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use outlast_worker::{Activity, Context, Either, Event, Orchestration};
+use outlast_core::{
+    HistoryEvent,
+    backend::{Backend, Chunk, StoreError, Written, async_trait},
+};
+use outlast_worker::{Activity, Context, Either, Event, Orchestration, Worker};
 use tokio::sync::Semaphore;
 
 use crate::{
@@ -152,4 +156,55 @@ pub(crate) async fn old_histories_are_swept_and_the_parent_gets_the_last_result(
     })
     .await;
     assert_eq!(rig.result::<u32>("loop").await, 230);
+}
+
+/// Pauses before each write, so that whatever starts too early finds a commit half done.
+struct Halting(Arc<dyn Backend>);
+
+#[async_trait]
+impl outlast_core::backend::Layer for Halting {
+    fn inner(&self) -> &dyn Backend {
+        &*self.0
+    }
+
+    async fn write(&self, chunk: Chunk) -> Result<Written, StoreError> {
+        tokio::time::sleep(Duration::from_millis(3)).await;
+        self.inner().write(chunk).await
+    }
+}
+
+pub(crate) async fn no_activity_starts_before_its_turn_is_committed(rig: Rig) {
+    rig.rule("With pauses between chunks, large events pass on whole and activities wait for the commit.");
+    const TEXT: Event<String> = Event::new("text");
+    const CHECK: Activity<String, (bool, String)> = Activity::new("check");
+    const DRAIN: Orchestration<usize, ()> = Orchestration::new("drain");
+    let texts = Arc::new([6000, 6001, 6002].map(random_text));
+    rig.client.start(DRAIN.id("drain"), 0).await.unwrap();
+    for text in &*texts {
+        rig.client.raise("drain", TEXT, text.clone()).await.unwrap();
+    }
+    let client = rig.client.clone();
+    let _worker = Worker::builder(Halting(rig.connect().await))
+        .orchestration(DRAIN, move |ctx: Context, n| {
+            let expected = texts[n].clone();
+            async move {
+                let (was_committed, text) = ctx.call(CHECK, ctx.wait(TEXT).await?).await?;
+                assert!(was_committed, "the activity started before its step was in the history");
+                assert!(text == expected, "event {n} differs");
+                if n == 2 { Ok(()) } else { ctx.continue_as_new(n + 1).await }
+            }
+        })
+        .activity(CHECK, move |_, text| {
+            let client = client.clone();
+            async move {
+                let is_mine = |event: &HistoryEvent| match event {
+                    HistoryEvent::ActivityScheduled { input, .. } => input.decode().as_ref() == Ok(&text),
+                    _ => false,
+                };
+                Ok((client.history("drain").await?.iter().any(is_mine), text))
+            }
+        })
+        .start()
+        .unwrap();
+    rig.result::<()>("drain").await;
 }

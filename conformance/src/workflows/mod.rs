@@ -43,6 +43,7 @@ macro_rules! __workflow_cases {
                 the_clock_random_values_and_ids_are_the_same_on_replay,
             }
             continuing {
+                no_activity_starts_before_its_turn_is_committed,
                 no_event_is_lost_between_executions,
                 an_event_in_every_turn_does_not_hold_it_up,
                 unread_events_are_kept_or_dropped,
