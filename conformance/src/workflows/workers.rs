@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use outlast_client::{Client, HistoryEvent, IfExists, Status};
+use outlast_core::backend::{Scan, Section};
 use outlast_worker::{Activity, Context, Orchestration, Worker, WorkerBuilder};
 
 use super::cast::{ECHO, GO, JOB, Latch, WORK, assert_gone, cast, count_events};
 use crate::{
     faults::{Faults, Link},
     rig::Rig,
-    samples::{LONG, random_text},
+    samples::{LONG, id, random_text},
 };
 
 /// Runs [`WORK`] this many times at once.
@@ -144,8 +145,11 @@ pub(crate) async fn history_reads_grow_with_the_fan_out_and_no_faster(rig: Rig) 
     let _worker = worker.max_activities(16).start().unwrap();
     for width in [250, 1000] {
         let before = faults.pages_read.get();
-        assert_eq!(rig.run(FAN, width).await, width);
+        let name = format!("fan-{width}");
+        assert_eq!(rig.run(FAN.id(&name), width).await, width);
         let read = faults.pages_read.get() - before;
-        assert!(read <= width, "a fan-out of {width} read {read} pages");
+        let all = Scan::new(id(name), 4 * width).keys_only();
+        let pages = rig.store.backend.scan(Section::Pages, all).await.unwrap().len();
+        assert!(read <= 3 * pages, "a fan-out of {width} wrote {pages} pages and read {read}");
     }
 }
