@@ -1,0 +1,33 @@
+-- How writers keep out of each other's way.
+--
+-- Batches and renewals first take an advisory lock on each instance, in one order. That also covers guards
+-- that have no row to lock. Claims take only row locks and skip what is locked, so they wait for nobody.
+-- Batches and renewals lock the heads and tasks that they read, and so wait for a claim at most.
+
+CREATE OR REPLACE FUNCTION outlast.begin_write() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    -- A stricter level would read from a snapshot taken before the locks.
+    IF current_setting('transaction_isolation') NOT IN ('read committed', 'read uncommitted') THEN
+        RAISE 'default_transaction_isolation is "%", and Outlast needs "read committed"; set that for its role',
+            current_setting('transaction_isolation');
+    END IF;
+    IF current_setting('synchronous_commit') = 'off' THEN
+        PERFORM set_config('synchronous_commit', 'on', true);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION outlast.lock_instances(hub integer, ids text[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    -- "outl" in ASCII.
+    hub_locks constant integer := 1869968492;
+    keys bigint[] := ARRAY(SELECT DISTINCT hashtextextended(id, hub) FROM unnest(ids) id ORDER BY 1);
+BEGIN
+    PERFORM outlast.begin_write();
+    -- The server's table of locks is small, so whoever needs many takes the whole hub instead.
+    IF cardinality(keys) > 128 THEN
+        PERFORM pg_advisory_xact_lock(hub_locks, hub);
+    ELSE
+        PERFORM pg_advisory_xact_lock_shared(hub_locks, hub);
+        PERFORM count(pg_advisory_xact_lock(key)) FROM unnest(keys) key;
+    END IF;
+END $$;

@@ -1,0 +1,3 @@
+//! The Postgres backend's tests, all against real servers.
+
+mod conformance;
