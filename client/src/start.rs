@@ -25,7 +25,7 @@ pub enum IfExists {
     /// Leave it be, and return a handle to it.
     Skip,
     /// Terminate it and put the new one in its place, as one atomic act. Its history is removed, its parent
-    /// is told, and its children run on.
+    /// is told, and its children run on. A cascade from the new instance reaches them too.
     Replace,
 }
 

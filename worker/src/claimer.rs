@@ -2,11 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use outlast_core::backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, StoreError, Token, Topic};
-use tokio::time::sleep;
+use outlast_core::backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, StoreError, Topic};
+use tokio::time::{Instant, sleep};
 
 use crate::{
     activity, instance,
+    lease::Grant,
     slots::{Slot, Slots},
     worker::Shared,
 };
@@ -91,12 +92,12 @@ async fn round(shared: &Arc<Shared>, query: &QueueQuery, rotation: usize) -> Res
         return Ok(Round::Idle { pause, instances, tasks });
     }
 
-    let token = shared.store.environment().token();
-    let claimed = backend.claim(Claim::new(wants, token, shared.settings.lease)).await?;
+    let grant = Grant { token: shared.store.environment().token(), asked_at: Instant::now() };
+    let claimed = backend.claim(Claim::new(wants, grant.token, shared.settings.lease)).await?;
     if claimed.instances.is_empty() && claimed.tasks.is_empty() {
         return Ok(Round::Missed);
     }
-    start(shared, claimed, token, instance_slots, task_slots);
+    start(shared, claimed, grant, instance_slots, task_slots);
     Ok(Round::Claimed)
 }
 
@@ -127,14 +128,14 @@ fn share(
 fn start(
     shared: &Arc<Shared>,
     claimed: Claimed,
-    token: Token,
+    grant: Grant,
     instance_slots: Vec<Slot>,
     task_slots: Vec<Slot>,
 ) {
     for (instance, slot) in claimed.instances.into_iter().zip(instance_slots) {
-        shared.spawn(instance::run(shared.clone(), instance, token, claimed.now, slot));
+        shared.spawn(instance::run(shared.clone(), instance, grant, claimed.now, slot));
     }
     for (task, slot) in claimed.tasks.into_iter().zip(task_slots) {
-        shared.spawn(activity::run_claimed(shared.clone(), task, token, slot));
+        shared.spawn(activity::run_claimed(shared.clone(), task, grant, slot));
     }
 }

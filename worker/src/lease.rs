@@ -1,9 +1,10 @@
 //! Keeps this worker's leases alive, all in one call, and tells their holders when one is lost.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use outlast_core::{
-    backend::{Lease, Renew, Renewal},
+    InstanceId,
+    backend::{Key, Lease, Renew, Renewal, Token},
     engine::Store,
 };
 use parking_lot::Mutex;
@@ -12,6 +13,13 @@ use tokio_util::sync::CancellationToken;
 
 /// The most leases in one call.
 const MOST_PER_CALL: usize = 2048;
+
+/// The token that a claim or a commit leased work under, and when that request was sent.
+#[derive(Clone, Copy)]
+pub(crate) struct Grant {
+    pub(crate) token: Token,
+    pub(crate) asked_at: Instant,
+}
 
 #[derive(Clone, Default)]
 pub(crate) struct Keeper(Arc<Mutex<Leases>>);
@@ -39,12 +47,13 @@ pub(crate) struct Kept {
 }
 
 impl Keeper {
-    pub(crate) fn keep(&self, lease: Lease) -> Kept {
+    pub(crate) fn keep(&self, instance: &InstanceId, task: Option<Key>, grant: Grant) -> Kept {
+        let lease = Lease { instance: instance.clone(), task, token: grant.token };
         let lost = CancellationToken::new();
         let mut leases = self.0.lock();
         leases.serial += 1;
         let serial = leases.serial;
-        leases.kept.insert(serial, Entry { lease, confirmed: Instant::now(), lost: lost.clone() });
+        leases.kept.insert(serial, Entry { lease, confirmed: grant.asked_at, lost: lost.clone() });
         Kept { keeper: self.clone(), serial, lost }
     }
 
@@ -101,6 +110,13 @@ impl Keeper {
             }
         }
         true
+    }
+}
+
+impl Kept {
+    /// How long ago the store last confirmed the lease, or `None` if it has said that the lease is lost.
+    pub(crate) fn age(&self) -> Option<Duration> {
+        self.keeper.0.lock().kept.get(&self.serial).map(|entry| entry.confirmed.elapsed())
     }
 }
 

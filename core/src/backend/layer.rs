@@ -11,6 +11,7 @@ use crate::InstanceId;
 
 /// A backend that passes each call on to another, except those that it overrides. Every layer is a
 /// [`Backend`]. Name the trait by its path in the `impl` and do not import it, or calls become ambiguous.
+/// For the same reason, reach the backend beneath through `self.inner()`.
 #[async_trait]
 pub trait Layer: Send + Sync + 'static {
     /// The backend beneath.

@@ -41,7 +41,8 @@ impl Context {
 
     /// Calls an [`Activity`](crate::Activity) or a sub-[`Orchestration`](crate::Orchestration).
     ///
-    /// The step is scheduled by this call, not by awaiting it, and runs on if its future is dropped.
+    /// The step is scheduled by this call, not by awaiting it, and runs on, retries included, if its future
+    /// is dropped.
     pub fn call<C: Callable>(&self, callee: C, input: C::Input) -> Step<Result<C::Output>> {
         callee.schedule(self, input)
     }

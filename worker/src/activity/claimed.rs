@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use outlast_core::{
     Failure, Payload,
-    backend::{Op, StoredTask, TaskStart, Token},
+    backend::{Op, StoredTask, TaskStart},
     engine::{Fault, Job, Record, keys, route, sweep},
 };
 
 use super::Task;
 use crate::{
+    lease::Grant,
     slots::Slot,
     worker::{Shared, report},
 };
@@ -17,8 +18,9 @@ use crate::{
 /// How long a task that nobody here can make sense of waits for a newer release.
 const SET_ASIDE: std::time::Duration = std::time::Duration::from_secs(60);
 
-pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, token: Token, slot: Slot) {
-    let task = Task::new(shared.clone(), stored.instance.clone(), stored.key, token, slot);
+pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: Grant, slot: Slot) {
+    let token = grant.token;
+    let task = Task::new(shared.clone(), stored.instance.clone(), stored.key, grant, slot);
     if shared.stopping.is_cancelled() {
         return task.hand_back().await;
     }

@@ -150,16 +150,16 @@ impl Attempt {
     }
 
     pub(super) async fn why_lost(&self) -> Interruption {
-        let reading = self.store.backend().instance(&self.instance);
-        let is_terminated = match tokio::time::timeout(self.store.lease() / 3, reading).await {
-            Ok(Ok(None)) => true,
-            Ok(Ok(Some(stored))) => Record::read(&stored).is_ok_and(|record| {
-                record.status() == outlast_core::Status::Terminated
-                    || record.is_purging()
-                    || !record.execution.same_start(self.execution)
-            }),
-            _ => false,
-        };
+        let is_terminated =
+            match self.store.clone().patience(self.store.lease()).instance(&self.instance).await {
+                Ok(None) => true,
+                Ok(Some(stored)) => Record::read(&stored).is_ok_and(|record| {
+                    record.status() == outlast_core::Status::Terminated
+                        || record.is_purging()
+                        || !record.execution.same_start(self.execution)
+                }),
+                Err(_) => false,
+            };
         if is_terminated { Interruption::Terminated } else { Interruption::LeaseLost }
     }
 }

@@ -5,17 +5,21 @@ use std::{future::pending, panic::AssertUnwindSafe, sync::Arc};
 use futures_util::FutureExt;
 use outlast_core::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result,
-    backend::{Change, Expect, Key, Lease, Op, TaskStart, Token},
+    backend::{Change, Expect, Key, Op, TaskStart, Token},
     engine::{ActivityResult, panic_text},
 };
+use tokio::time::Instant;
 
 use super::{ActivityContext, Interruption, context::Attempt};
 use crate::{
     instance::Running,
-    lease::Kept,
+    lease::{Grant, Kept},
     slots::Slot,
     worker::{Shared, report},
 };
+
+/// A store that takes longer than a lease to answer this many times in a row is believed anyway.
+const MOST_CONFIRMATIONS: usize = 8;
 
 /// A task that this worker holds.
 pub(crate) struct Task {
@@ -36,8 +40,8 @@ pub(crate) struct Finished {
 }
 
 impl Task {
-    pub(crate) fn new(shared: Arc<Shared>, instance: InstanceId, key: Key, token: Token, slot: Slot) -> Self {
-        let kept = shared.keeper.keep(Lease { instance: instance.clone(), task: Some(key), token });
+    pub(crate) fn new(shared: Arc<Shared>, instance: InstanceId, key: Key, grant: Grant, slot: Slot) -> Self {
+        let (kept, token) = (shared.keeper.keep(&instance, Some(key), grant), grant.token);
         let running = shared.desks.running(&instance);
         Self { shared, instance, key, token, kept, slot, running }
     }
@@ -53,6 +57,11 @@ impl Task {
                 Failure::new(Failure::UNREADABLE, format!("the task for {name:?} is in the wrong queue"));
             return self.fail(execution, failure).await;
         };
+        if self.kept.age().is_none_or(|age| age >= self.shared.settings.lease)
+            && !Box::pin(self.confirm()).await
+        {
+            return;
+        }
         let attempt = Arc::new(Attempt {
             store: self.shared.store.clone(),
             instance: self.instance.clone(),
@@ -87,12 +96,33 @@ impl Task {
         }
     }
 
+    /// Asks whether a lease that may have run out is still ours. A worker that was frozen between a claim
+    /// and the start would otherwise begin work that another has long finished.
+    async fn confirm(&self) -> bool {
+        let (store, key, token) = (&self.shared.store, self.key, self.token);
+        let extend =
+            Op::UpdateTask { key, token, progress: None, start: TaskStart::Leased(token, store.lease()) };
+        for _ in 0..MOST_CONFIRMATIONS {
+            let (asked_at, change) = (Instant::now(), Change::new(self.instance.clone(), Expect::Any));
+            if !store.applied(change.op(extend.clone())).await.unwrap_or(false) {
+                return false;
+            } else if asked_at.elapsed() < store.lease() {
+                break;
+            }
+        }
+        true
+    }
+
     /// Passes interruptions on. It returns when the activity must be dropped.
     async fn watch(&self, attempt: &Attempt) {
         let interrupt = async {
             tokio::select! {
                 biased;
-                () = self.kept.lost.cancelled() => attempt.interrupt(attempt.why_lost().await),
+                () = self.kept.lost.cancelled() => {
+                    // If the lease is only in doubt, the store is away and cannot say more.
+                    let is_certain = self.kept.age().is_none();
+                    attempt.interrupt(if is_certain { attempt.why_lost().await } else { Interruption::LeaseLost });
+                }
                 () = self.shared.stopping.cancelled() => attempt.interrupt(Interruption::Shutdown),
             }
             pending::<()>().await;

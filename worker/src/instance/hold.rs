@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 
 use outlast_core::{
     Timestamp,
-    backend::{ClaimedInstance, Lease, Millis, Subscription, Token, Topic},
+    backend::{ClaimedInstance, Millis, Subscription, Token, Topic},
     engine::{Fault, Owner, Stuck},
 };
 use tokio::time::{Instant, sleep_until};
@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{cache::Warm, desk::Desk};
 use crate::{
     activity::Finished,
-    lease::Kept,
+    lease::{Grant, Kept},
     slots::Slot,
     worker::{Shared, report},
 };
@@ -65,11 +65,11 @@ pub(super) struct Hold {
 pub(crate) async fn run(
     shared: Arc<Shared>,
     claimed: ClaimedInstance,
-    token: Token,
+    grant: Grant,
     now: Millis,
     _slot: Slot,
 ) {
-    let (store, id) = (&shared.store, &claimed.instance.id);
+    let (store, id, token) = (&shared.store, &claimed.instance.id, grant.token);
     let owner = match Owner::claimed(store.clone(), &claimed.instance, token, claimed.waiting) {
         Ok(owner) => owner,
         Err(fault) => {
@@ -89,7 +89,7 @@ pub(crate) async fn run(
         results: Vec::new(),
         claimed_at: Timestamp::from_millis(now),
         hints: store.backend().wakeups().subscribe(Topic::inbox(id)),
-        kept: shared.keeper.keep(Lease { instance: id.clone(), task: None, token }),
+        kept: shared.keeper.keep(id, None, grant),
     };
     let held = hold.hold(claimed.deliveries).await;
     for finished in hold.results.drain(..).chain(hold.desk.close()) {

@@ -4,13 +4,16 @@ use outlast_core::{
     HistoryEvent,
     engine::{Code, HistoryReader, Identity, Intake, Machine, Position, Turn, keys},
 };
-use tokio::task::{unconstrained, yield_now};
+use tokio::{
+    task::{unconstrained, yield_now},
+    time::Instant,
+};
 
 use super::{
     cache::Warm,
     hold::{Hold, Stop},
 };
-use crate::{activity::Task, slots::Slot};
+use crate::{activity::Task, lease::Grant, slots::Slot};
 
 impl Hold {
     /// A machine that has seen the whole history. A cached one replays only what it has missed.
@@ -70,6 +73,7 @@ impl Hold {
                 _ => !warm.machine.is_closed() && warm.machine.open_activities() > 0 && expects_results,
             };
         let steps: Vec<u32> = offers.iter().map(|(step, ..)| *step).collect();
+        let grant = Grant { token: self.token, asked_at: Instant::now() };
         let committed = self.owner.commit(turn, &steps, keep).await?;
         self.results.clear();
         warm.position = self.owner.record().log.end();
@@ -77,7 +81,7 @@ impl Hold {
         // The handed steps are the first of those offered.
         for (step, call, slot) in offers.into_iter().take(committed.handed.len()) {
             let key = keys::activity(warm.execution, step);
-            let task = Task::new(self.shared.clone(), self.owner.id().clone(), key, self.token, slot);
+            let task = Task::new(self.shared.clone(), self.owner.id().clone(), key, grant, slot);
             self.shared.spawn(task.run(warm.execution, call, None));
         }
         self.settle(keep).await?;
