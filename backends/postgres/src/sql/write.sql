@@ -1,8 +1,10 @@
 -- Applies a batch of chunks in which no instance comes twice.
 --
--- Each group of parameters is a table, passed column by column. Changes are numbered from 1, and each op
--- names its change. Rows are found by a subquery on their key and then changed by their `ctid`, which
--- leaves the planner no join to get wrong. The locks keep a `ctid` good until the transaction ends.
+-- Each group of parameters is a table, passed column by column. Below, `c` is the number of a change
+-- and `o` that of an op. Subscripts cost less than `unnest`, which would copy every column.
+--
+-- Rows are found by a subquery on their key and then changed by their `ctid`, which leaves the planner no
+-- join to get wrong. The locks keep a `ctid` good until the transaction ends.
 
 CREATE OR REPLACE FUNCTION outlast.write(
     hub integer,
@@ -32,46 +34,45 @@ DECLARE
 BEGIN
     PERFORM outlast.lock_instances(hub, ids);
 
-    SELECT array_agg(h.ctid ORDER BY c.change), coalesce(array_agg(c.change) FILTER (WHERE CASE c.guard
-        WHEN 'held' THEN h.revision = c.revision AND h.token = c.token
-        WHEN 'revision' THEN h.revision = c.revision
+    SELECT array_agg(h.ctid ORDER BY c), coalesce(array_agg(c) FILTER (WHERE CASE guards[c]
+        WHEN 'held' THEN h.revision = guard_revisions[c] AND h.token = guard_tokens[c]
+        WHEN 'revision' THEN h.revision = guard_revisions[c]
         WHEN 'open' THEN h.open
         WHEN 'absent' THEN h.ctid IS NULL
         WHEN 'any' THEN true
     END IS NOT TRUE), '{}')
     INTO head_rows, refused
-    FROM unnest(ids, guards, guard_revisions, guard_tokens) WITH ORDINALITY c (id, guard, revision, token, change)
-    LEFT JOIN LATERAL (
+    FROM generate_subscripts(ids, 1) c LEFT JOIN LATERAL (
         SELECT h.ctid, h.revision, h.token, h.open FROM outlast.heads h
-        WHERE c.guard <> 'any' AND h.hub = hub AND h.id = c.id FOR UPDATE
+        WHERE guards[c] <> 'any' AND h.hub = hub AND h.id = ids[c] FOR UPDATE
     ) h ON true;
 
-    IF t_actions && '{update,finish,cancel,remove}' THEN
-        SELECT array_agg(t.ctid ORDER BY o.op), array_agg(o.change) FILTER (WHERE CASE
-            WHEN o.action IN ('update', 'finish') THEN t.token = o.token
-            WHEN o.action = 'cancel' THEN t.ctid IS NOT NULL
+    IF 'add' <> ANY (t_actions) THEN
+        SELECT array_agg(t.ctid ORDER BY o), array_agg(t_changes[o]) FILTER (WHERE CASE
+            WHEN t_actions[o] IN ('update', 'finish') THEN t.token = t_guard_tokens[o]
+            WHEN t_actions[o] = 'cancel' THEN t.ctid IS NOT NULL
             ELSE true
         END IS NOT TRUE)
         INTO task_rows, failed
-        FROM unnest(t_changes, t_actions, t_grps, t_idxs, t_guard_tokens)
-            WITH ORDINALITY o (change, action, grp, idx, token, op)
-        LEFT JOIN LATERAL (
+        FROM generate_subscripts(t_actions, 1) o LEFT JOIN LATERAL (
             SELECT t.ctid, t.token FROM outlast.tasks t
-            WHERE o.action <> 'add' AND (t.hub, t.id, t.grp, t.idx) = (hub, ids[o.change], o.grp, o.idx) FOR UPDATE
+            WHERE t_actions[o] <> 'add'
+                AND (t.hub, t.id, t.grp, t.idx) = (hub, ids[t_changes[o]], t_grps[o], t_idxs[o])
+            FOR UPDATE
         ) t ON true;
         refused := refused || failed;
     END IF;
 
     IF 'insert' = ANY (p_actions) THEN
         refused := refused || ARRAY(
-            SELECT o.change FROM unnest(p_changes, p_actions, p_grps, p_idxs) o (change, action, grp, idx)
-            WHERE o.action = 'insert' AND (
+            SELECT p_changes[o] FROM generate_subscripts(p_actions, 1) o
+            WHERE p_actions[o] = 'insert' AND (
                 SELECT true FROM outlast.pages p
-                WHERE (p.hub, p.id, p.grp, p.idx) = (hub, ids[o.change], o.grp, o.idx)));
+                WHERE (p.hub, p.id, p.grp, p.idx) = (hub, ids[p_changes[o]], p_grps[o], p_idxs[o])));
     END IF;
 
     IF refused <> '{}' THEN
-        failed := ARRAY(SELECT DISTINCT chunks[change] FROM unnest(refused) change);
+        failed := ARRAY(SELECT DISTINCT chunks[c] FROM unnest(refused) c);
         admitted := ARRAY(SELECT chunk <> ALL (failed) FROM unnest(chunks) chunk);
     END IF;
     now := outlast.clock();
@@ -79,59 +80,52 @@ BEGIN
     IF 'remove' = ANY (p_actions) THEN
         DELETE FROM outlast.pages gone WHERE gone.ctid = ANY (ARRAY(
             SELECT (SELECT p.ctid FROM outlast.pages p
-                WHERE (p.hub, p.id, p.grp, p.idx) = (hub, ids[o.change], o.grp, o.idx))
-            FROM unnest(p_changes, p_actions, p_grps, p_idxs) o (change, action, grp, idx)
-            WHERE o.action = 'remove' AND admitted[o.change]));
+                WHERE (p.hub, p.id, p.grp, p.idx) = (hub, ids[p_changes[o]], p_grps[o], p_idxs[o]))
+            FROM generate_subscripts(p_actions, 1) o WHERE p_actions[o] = 'remove' AND admitted[p_changes[o]]));
     END IF;
-    IF p_actions && '{put,insert}' THEN
+    IF 'remove' <> ANY (p_actions) THEN
         INSERT INTO outlast.pages (hub, id, grp, idx, body)
-        SELECT hub, ids[o.change], o.grp, o.idx, o.body
-        FROM unnest(p_changes, p_actions, p_grps, p_idxs, p_bodies) o (change, action, grp, idx, body)
-        WHERE o.action <> 'remove' AND admitted[o.change]
+        SELECT hub, ids[p_changes[o]], p_grps[o], p_idxs[o], p_bodies[o]
+        FROM generate_subscripts(p_actions, 1) o WHERE p_actions[o] <> 'remove' AND admitted[p_changes[o]]
         ON CONFLICT ON CONSTRAINT pages_pkey DO UPDATE SET body = excluded.body;
     END IF;
 
     IF 'remove' = ANY (m_actions) THEN
         DELETE FROM outlast.messages gone WHERE gone.ctid = ANY (ARRAY(
             SELECT (SELECT m.ctid FROM outlast.messages m
-                WHERE (m.hub, m.id, m.grp, m.idx) = (hub, ids[o.change], o.grp, o.idx))
-            FROM unnest(m_changes, m_actions, m_grps, m_idxs) o (change, action, grp, idx)
-            WHERE o.action = 'remove' AND admitted[o.change]));
+                WHERE (m.hub, m.id, m.grp, m.idx) = (hub, ids[m_changes[o]], m_grps[o], m_idxs[o]))
+            FROM generate_subscripts(m_actions, 1) o WHERE m_actions[o] = 'remove' AND admitted[m_changes[o]]));
     END IF;
-    IF m_actions && '{post,put}' THEN
+    IF 'remove' <> ANY (m_actions) THEN
         INSERT INTO outlast.messages (hub, id, grp, idx, body)
-        SELECT hub, ids[o.change], o.grp,
-            CASE o.action WHEN 'post' THEN nextval('outlast.arrivals') ELSE o.idx END, o.body
-        FROM unnest(m_changes, m_actions, m_grps, m_idxs, m_bodies) o (change, action, grp, idx, body)
-        WHERE o.action <> 'remove' AND admitted[o.change]
+        SELECT hub, ids[m_changes[o]], m_grps[o],
+            CASE m_actions[o] WHEN 'post' THEN nextval('outlast.arrivals') ELSE m_idxs[o] END, m_bodies[o]
+        FROM generate_subscripts(m_actions, 1) o WHERE m_actions[o] <> 'remove' AND admitted[m_changes[o]]
         ON CONFLICT ON CONSTRAINT messages_pkey DO UPDATE SET body = excluded.body;
     END IF;
 
     IF t_actions && '{finish,remove}' THEN
         DELETE FROM outlast.tasks t WHERE t.ctid = ANY (ARRAY(
-            SELECT o.task FROM unnest(t_changes, t_actions, task_rows) o (change, action, task)
-            WHERE o.action IN ('finish', 'remove') AND admitted[o.change]));
+            SELECT task_rows[o] FROM generate_subscripts(t_actions, 1) o
+            WHERE t_actions[o] IN ('finish', 'remove') AND admitted[t_changes[o]]));
     END IF;
     IF 'cancel' = ANY (t_actions) THEN
-        UPDATE outlast.tasks t SET cancelled = true WHERE t.ctid = ANY (ARRAY(
-            SELECT o.task FROM unnest(t_changes, t_actions, task_rows) o (change, action, task)
-            WHERE o.action = 'cancel' AND admitted[o.change]));
+        UPDATE outlast.tasks t SET cancelled = true FROM generate_subscripts(t_actions, 1) o
+        WHERE t.ctid = task_rows[o] AND t_actions[o] = 'cancel' AND admitted[t_changes[o]];
     END IF;
     IF 'update' = ANY (t_actions) THEN
         UPDATE outlast.tasks t SET
-            token = o.token, due = outlast.due(o.token, o.millis, now), progress = coalesce(o.body, t.progress),
-            deliveries = greatest(t.deliveries - (o.token IS NULL)::integer, 0)
-        FROM unnest(t_changes, t_actions, task_rows, t_bodies, t_tokens, t_millis)
-            o (change, action, task, body, token, millis)
-        WHERE t.ctid = o.task AND o.action = 'update' AND admitted[o.change];
+            token = t_tokens[o], due = outlast.due(t_tokens[o], t_millis[o], now),
+            progress = coalesce(t_bodies[o], t.progress),
+            deliveries = greatest(t.deliveries - (t_tokens[o] IS NULL)::integer, 0)
+        FROM generate_subscripts(t_actions, 1) o
+        WHERE t.ctid = task_rows[o] AND t_actions[o] = 'update' AND admitted[t_changes[o]];
     END IF;
     IF 'add' = ANY (t_actions) THEN
         INSERT INTO outlast.tasks (hub, id, grp, idx, route, body, token, due, deliveries, cancelled)
-        SELECT hub, ids[o.change], o.grp, o.idx, o.route, o.body, o.token, outlast.due(o.token, o.millis, now),
-            (o.token IS NOT NULL)::integer, false
-        FROM unnest(t_changes, t_actions, t_grps, t_idxs, t_routes, t_bodies, t_tokens, t_millis)
-            o (change, action, grp, idx, route, body, token, millis)
-        WHERE o.action = 'add' AND admitted[o.change]
+        SELECT hub, ids[t_changes[o]], t_grps[o], t_idxs[o], t_routes[o], t_bodies[o], t_tokens[o],
+            outlast.due(t_tokens[o], t_millis[o], now), (t_tokens[o] IS NOT NULL)::integer, false
+        FROM generate_subscripts(t_actions, 1) o WHERE t_actions[o] = 'add' AND admitted[t_changes[o]]
         ON CONFLICT ON CONSTRAINT tasks_pkey DO UPDATE SET
             route = excluded.route, body = excluded.body, token = excluded.token, due = excluded.due,
             deliveries = excluded.deliveries, cancelled = false, progress = NULL;
@@ -139,63 +133,53 @@ BEGIN
 
     -- Heads come last, so that a release sees the inbox that its chunk leaves.
     IF 'delete' = ANY (actions) THEN
-        DELETE FROM outlast.heads h WHERE h.ctid = ANY (ARRAY(
-            SELECT c.head FROM unnest(admitted, actions, head_rows) c (admitted, action, head)
-            WHERE c.admitted AND c.action = 'delete'));
+        DELETE FROM outlast.heads h USING generate_subscripts(ids, 1) c
+        WHERE h.ctid = head_rows[c] AND actions[c] = 'delete' AND admitted[c];
     END IF;
     IF 'arrive' = ANY (actions) THEN
-        UPDATE outlast.heads h SET due = outlast.arrival(c.grp, now)
-        FROM unnest(admitted, actions, head_rows, millis) c (admitted, action, head, grp)
-        WHERE h.ctid = c.head AND c.admitted AND c.action = 'arrive'
-            AND h.listening AND (h.due <= outlast.arrival(c.grp, now)) IS NOT TRUE;
+        UPDATE outlast.heads h SET due = outlast.arrival(millis[c], now) FROM generate_subscripts(ids, 1) c
+        WHERE h.ctid = head_rows[c] AND actions[c] = 'arrive' AND admitted[c]
+            AND h.listening AND (h.due <= outlast.arrival(millis[c], now)) IS NOT TRUE;
     END IF;
     IF 'create' = ANY (actions) THEN
         INSERT INTO outlast.heads (hub, id, revision, token, listening, deliveries, due,
             record, route, open, status, kind, name, created_at, ended_at, parent)
-        SELECT hub, c.id, c.revision, c.token, c.lease = 'on message', 0,
-            CASE c.lease
+        SELECT hub, ids[c], revisions[c], tokens[c], leases[c] = 'on message', 0,
+            CASE leases[c]
                 WHEN 'never' THEN NULL
                 WHEN 'on message' THEN (
                     SELECT outlast.arrival(m.grp, now) FROM outlast.messages m
-                    WHERE m.hub = hub AND m.id = c.id ORDER BY m.grp LIMIT 1)
-                ELSE outlast.due(c.token, c.millis, now)
+                    WHERE m.hub = hub AND m.id = ids[c] ORDER BY m.grp LIMIT 1)
+                ELSE outlast.due(tokens[c], millis[c], now)
             END,
-            c.record, c.route, c.open, c.status, c.kind, c.name, c.created_at, c.ended_at, c.parent
-        FROM unnest(admitted, actions, ids, revisions, leases, tokens, millis,
-                records, routes, opens, statuses, kinds, names, created, ended, parents)
-            c (admitted, action, id, revision, lease, token, millis,
-                record, route, open, status, kind, name, created_at, ended_at, parent)
-        WHERE c.admitted AND c.action = 'create';
+            records[c], routes[c], opens[c], statuses[c], kinds[c], names[c], created[c], ended[c], parents[c]
+        FROM generate_subscripts(ids, 1) c WHERE actions[c] = 'create' AND admitted[c];
     END IF;
     IF 'update' = ANY (actions) THEN
         UPDATE outlast.heads h SET
-            revision = c.revision,
-            token = CASE c.lease WHEN 'keep' THEN h.token ELSE c.token END,
-            listening = c.lease = 'on message',
-            deliveries = CASE WHEN c.record IS NULL AND c.lease IN ('keep', 'take') THEN h.deliveries ELSE 0 END,
-            due = CASE c.lease
+            revision = revisions[c],
+            token = CASE leases[c] WHEN 'keep' THEN h.token ELSE tokens[c] END,
+            listening = leases[c] = 'on message',
+            deliveries = CASE WHEN records[c] IS NULL AND leases[c] IN ('keep', 'take') THEN h.deliveries ELSE 0 END,
+            due = CASE leases[c]
                 WHEN 'keep' THEN h.due
                 WHEN 'never' THEN NULL
                 WHEN 'on message' THEN (
                     SELECT outlast.arrival(m.grp, now) FROM outlast.messages m
                     WHERE m.hub = hub AND m.id = h.id ORDER BY m.grp LIMIT 1)
-                ELSE outlast.due(c.token, c.millis, now)
+                ELSE outlast.due(tokens[c], millis[c], now)
             END,
-            record = coalesce(c.record, h.record), route = coalesce(c.route, h.route),
-            open = coalesce(c.open, h.open), status = coalesce(c.status, h.status),
-            kind = coalesce(c.kind, h.kind), name = coalesce(c.name, h.name),
-            created_at = coalesce(c.created_at, h.created_at),
-            ended_at = CASE WHEN c.status IS NULL THEN h.ended_at ELSE c.ended_at END,
-            parent = CASE WHEN c.status IS NULL THEN h.parent ELSE c.parent END
-        FROM unnest(admitted, actions, head_rows, revisions, leases, tokens, millis,
-                records, routes, opens, statuses, kinds, names, created, ended, parents)
-            c (admitted, action, head, revision, lease, token, millis,
-                record, route, open, status, kind, name, created_at, ended_at, parent)
-        WHERE h.ctid = c.head AND c.admitted AND c.action = 'update';
+            record = coalesce(records[c], h.record), route = coalesce(routes[c], h.route),
+            open = coalesce(opens[c], h.open), status = coalesce(statuses[c], h.status),
+            kind = coalesce(kinds[c], h.kind), name = coalesce(names[c], h.name),
+            created_at = coalesce(created[c], h.created_at),
+            ended_at = CASE WHEN statuses[c] IS NULL THEN h.ended_at ELSE ended[c] END,
+            parent = CASE WHEN statuses[c] IS NULL THEN h.parent ELSE parents[c] END
+        FROM generate_subscripts(ids, 1) c
+        WHERE h.ctid = head_rows[c] AND actions[c] = 'update' AND admitted[c];
     END IF;
 
     waiting := ARRAY(
-        SELECT c.change FROM unnest(ids, asks) WITH ORDINALITY c (id, asks, change)
-        WHERE c.asks AND (
-            SELECT true FROM outlast.messages m WHERE m.hub = hub AND m.id = c.id AND m.grp <= now LIMIT 1));
+        SELECT c FROM generate_subscripts(ids, 1) c WHERE asks[c] AND (
+            SELECT true FROM outlast.messages m WHERE m.hub = hub AND m.id = ids[c] AND m.grp <= now LIMIT 1));
 END $$;
