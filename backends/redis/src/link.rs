@@ -1,0 +1,126 @@
+//! The one connection that all of a hub's requests are pipelined on, made anew whenever it fails.
+
+use std::{sync::Arc, time::Duration};
+
+use outlast_core::backend::{Hub, StoreError};
+use parking_lot::Mutex;
+use redis::{Cmd, FromRedisValue, cmd};
+
+use crate::{
+    dial::{Dialer, Primary},
+    error::{needs_new_connection, rejected, store_error, unavailable},
+    layout,
+    scripts::Script,
+    url::Url,
+};
+
+/// How long a request may take, with any connecting that it has to wait for.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+/// How often a request is sent while the server answers that it did not run it.
+const MOST_SENDS: u32 = 4;
+
+pub(crate) struct Link {
+    pub(crate) hub: Hub,
+    /// The servers in the URL, for messages.
+    pub(crate) servers: String,
+    keys: [String; 3],
+    current: Mutex<Option<Arc<Primary>>>,
+    dialer: tokio::sync::Mutex<Dialer>,
+}
+
+impl Link {
+    pub(crate) fn new(url: Url, hub: Hub) -> Result<Self, StoreError> {
+        let (servers, keys) = (url.to_string(), layout::keys(&hub));
+        Ok(Self { hub, servers, keys, current: Mutex::default(), dialer: Dialer::new(url)?.into() })
+    }
+
+    /// Begins a command on the hub's hash.
+    pub(crate) fn on_data(&self, name: &str) -> Cmd {
+        let mut command = cmd(name);
+        command.arg(&self.keys[0]);
+        command
+    }
+
+    /// Begins a call of `script`, for [`run`](Self::run).
+    pub(crate) fn call(&self, script: &Script) -> Cmd {
+        let mut call = Cmd::with_capacity(16, 1024);
+        call.arg("EVALSHA").arg(&script.hash).arg(self.keys.len()).arg(&self.keys[..]);
+        call
+    }
+
+    pub(crate) async fn run<T: FromRedisValue>(&self, script: &Script, call: &Cmd) -> Result<T, StoreError> {
+        self.request(call, Some(script)).await
+    }
+
+    pub(crate) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
+        self.request(command, None).await
+    }
+
+    pub(crate) fn damaged(&self) -> StoreError {
+        rejected(&self.servers, format!("the hub `{}` holds damaged data", self.hub))
+    }
+
+    /// The present connection, or else a new one.
+    pub(crate) async fn primary(&self) -> Result<Arc<Primary>, StoreError> {
+        if let Some(primary) = self.current.lock().clone() {
+            return Ok(primary);
+        }
+        let mut dialer = self.dialer.lock().await;
+        if let Some(primary) = self.current.lock().clone() {
+            return Ok(primary);
+        }
+        let primary = Arc::new(Box::pin(dialer.dial(&self.keys[0])).await?);
+        *self.current.lock() = Some(primary.clone());
+        Ok(primary)
+    }
+
+    /// Stops using a connection, unless it has been replaced already.
+    fn abandon(&self, primary: &Arc<Primary>) {
+        self.current.lock().take_if(|current| Arc::ptr_eq(current, primary));
+    }
+
+    async fn request<T: FromRedisValue>(
+        &self,
+        command: &Cmd,
+        script: Option<&Script>,
+    ) -> Result<T, StoreError> {
+        let mut used = None;
+        tokio::time::timeout(REQUEST_TIMEOUT, self.send(command, script, &mut used)).await.unwrap_or_else(
+            |_| {
+                used.iter().for_each(|primary| self.abandon(primary));
+                Err(unavailable(&self.servers, format!("no answer in {REQUEST_TIMEOUT:?}")))
+            },
+        )
+    }
+
+    async fn send<T: FromRedisValue>(
+        &self,
+        command: &Cmd,
+        script: Option<&Script>,
+        used: &mut Option<Arc<Primary>>,
+    ) -> Result<T, StoreError> {
+        let mut sends = 1;
+        loop {
+            let primary = &*used.insert(self.primary().await?);
+            let mut connection = primary.connection.clone();
+            let mut error = match command.query_async(&mut connection).await {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            let mut may_resend = matches!(error.code(), Some("MOVED" | "READONLY"));
+            if let (Some("NOSCRIPT"), Some(script)) = (error.code(), script) {
+                match cmd("SCRIPT").arg("LOAD").arg(script.text).exec_async(&mut connection).await {
+                    Ok(()) => may_resend = true,
+                    Err(failure) => error = failure,
+                }
+            }
+            if needs_new_connection(&error) {
+                self.abandon(primary);
+            }
+            if !may_resend || sends == MOST_SENDS {
+                return Err(store_error(&primary.node, &error));
+            }
+            sends += 1;
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The store's handle.
+
+use std::{fmt, slice, sync::Arc};
+
+use outlast_core::{
+    InstanceId,
+    backend::{
+        Backend, Chunk, Claim, Claimed, Entry, InboxQuery, ListQuery, Listed, QueueQuery, Queues, Renew,
+        Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups, WriteLimits, Written,
+        async_trait,
+    },
+};
+use tokio::task::JoinSet;
+
+use crate::{Builder, link::Link};
+
+/// One hub on a Redis server or cluster. Clones share two connections, and dropping the last one closes them.
+#[derive(Clone)]
+pub struct Redis {
+    link: Arc<Link>,
+    wakeups: Wakeups,
+    _relay: Arc<JoinSet<()>>,
+}
+
+impl Redis {
+    /// Opens the hub `default` at `url`, as [`Builder::open`] does.
+    pub async fn open(url: impl AsRef<str>) -> Result<Self, StoreError> {
+        Self::builder(url).open().await
+    }
+
+    /// Begins to open `url` with options. The [crate's guide](crate#urls) gives the forms that it can take.
+    pub fn builder(url: impl AsRef<str>) -> Builder {
+        Builder::new(url.as_ref())
+    }
+
+    pub(crate) fn new(link: Arc<Link>, wakeups: Wakeups, relay: JoinSet<()>) -> Self {
+        Self { link, wakeups, _relay: Arc::new(relay) }
+    }
+}
+
+impl fmt::Debug for Redis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Redis").field("servers", &self.link.servers).field("hub", &self.link.hub).finish()
+    }
+}
+
+#[async_trait]
+impl Backend for Redis {
+    fn limits(&self) -> WriteLimits {
+        WriteLimits::ROOMY
+    }
+
+    fn wakeups(&self) -> &Wakeups {
+        &self.wakeups
+    }
+
+    async fn write(&self, chunk: Chunk) -> Result<Written, StoreError> {
+        chunk.validate(self.limits())?;
+        let written = self.link.write(&chunk).await?;
+        if matches!(written, Written::Applied { .. }) {
+            self.wakeups.announce(chunk.topics());
+        }
+        Ok(written)
+    }
+
+    async fn instance(&self, id: &InstanceId) -> Result<Option<StoredInstance>, StoreError> {
+        Ok(self.link.heads(slice::from_ref(id)).await?.pop())
+    }
+
+    async fn inbox(&self, query: InboxQuery) -> Result<Vec<Entry>, StoreError> {
+        self.link.inbox(query).await
+    }
+
+    async fn scan(&self, section: Section, scan: Scan) -> Result<Vec<Entry>, StoreError> {
+        self.link.scan(section, &scan).await
+    }
+
+    async fn tasks(&self, scan: Scan) -> Result<Vec<StoredTask>, StoreError> {
+        self.link.tasks(&scan).await
+    }
+
+    async fn list(&self, query: ListQuery) -> Result<Listed, StoreError> {
+        self.link.list(&query).await
+    }
+
+    async fn queues(&self, query: QueueQuery) -> Result<Queues, StoreError> {
+        self.link.queues(&query).await
+    }
+
+    async fn claim(&self, claim: Claim) -> Result<Claimed, StoreError> {
+        self.link.claim(&claim).await
+    }
+
+    async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
+        self.link.renew(&renew).await
+    }
+}

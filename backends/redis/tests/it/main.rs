@@ -1,0 +1,8 @@
+//! Tests of the Redis backend, all on real servers.
+
+mod cluster;
+mod conformance;
+mod faults;
+mod hints;
+mod open;
+mod rig;
