@@ -21,11 +21,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 type Subscribed = (Node, PubSub);
 
-/// Starts the relay, which stops when the set is dropped. Channels ignore databases, so the name has the number.
+/// Starts the relay, which stops when the set is dropped. Channels ignore databases, hence the number.
 pub(crate) async fn relay(link: &Arc<Link>, wakeups: &Wakeups, database: u32) -> JoinSet<()> {
     let channel = format!("outlast:{}:hints:{database}", link.hub);
     let first = subscribe(link, &channel).await.inspect_err(|error| {
-        tracing::warn!(%error, channel, "cannot subscribe, so work from other processes is found only by polling");
+        tracing::warn!(%error, channel, "cannot subscribe; other processes' work is found by polling");
     });
     let mut tasks = JoinSet::new();
     tasks.spawn(publish(link.clone(), wakeups.clone(), channel.clone()));

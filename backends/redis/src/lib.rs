@@ -55,6 +55,7 @@ mod settings;
 mod store;
 mod url;
 mod write;
+mod writer;
 
 pub use open::Builder;
 pub use store::Redis;

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// How long a request may take, with any connecting that it has to wait for.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 /// How often a request is sent while the server answers that it did not run it.
 const MOST_SENDS: u32 = 4;
 

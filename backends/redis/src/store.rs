@@ -12,14 +12,15 @@ use outlast_core::{
 };
 use tokio::task::JoinSet;
 
-use crate::{Builder, link::Link};
+use crate::{Builder, link::Link, writer::Writer};
 
 /// One hub on a Redis server or cluster. Clones share two connections, and dropping the last one closes them.
 #[derive(Clone)]
 pub struct Redis {
     link: Arc<Link>,
     wakeups: Wakeups,
-    _relay: Arc<JoinSet<()>>,
+    writer: Writer,
+    _tasks: Arc<JoinSet<()>>,
 }
 
 impl Redis {
@@ -33,8 +34,9 @@ impl Redis {
         Builder::new(url.as_ref())
     }
 
-    pub(crate) fn new(link: Arc<Link>, wakeups: Wakeups, relay: JoinSet<()>) -> Self {
-        Self { link, wakeups, _relay: Arc::new(relay) }
+    pub(crate) fn new(link: Arc<Link>, wakeups: Wakeups, mut tasks: JoinSet<()>) -> Self {
+        let writer = Writer::start(link.clone(), wakeups.clone(), &mut tasks);
+        Self { link, wakeups, writer, _tasks: Arc::new(tasks) }
     }
 }
 
@@ -56,11 +58,7 @@ impl Backend for Redis {
 
     async fn write(&self, chunk: Chunk) -> Result<Written, StoreError> {
         chunk.validate(self.limits())?;
-        let written = self.link.write(&chunk).await?;
-        if matches!(written, Written::Applied { .. }) {
-            self.wakeups.announce(chunk.topics());
-        }
-        Ok(written)
+        self.writer.write(chunk).await
     }
 
     async fn instance(&self, id: &InstanceId) -> Result<Option<StoredInstance>, StoreError> {

@@ -1,4 +1,4 @@
-//! Encodes a chunk for `write.lua`, whose constants give the letters here their names.
+//! Encodes chunks for `write.lua`, whose constants give the letters here their names.
 
 use outlast_core::backend::{
     Change, Chunk, Expect, Head, Key, LeaseChange, Millis, Op, Revision, Route, State, StoreError, TaskStart,
@@ -18,18 +18,24 @@ const NO_REVISION: Revision = Revision(0);
 const LAST_TIME: Millis = 1 << 53;
 
 impl Link {
-    pub(crate) async fn write(&self, chunk: &Chunk) -> Result<Written, StoreError> {
-        let script = if chunk.changes().iter().any(adds) { &WRITE } else { &WRITE_WHEN_FULL };
+    /// Writes chunks that share no instance in one script, and answers for each.
+    pub(crate) async fn write(&self, chunks: &[&Chunk]) -> Result<Vec<Written>, StoreError> {
+        let adds = chunks.iter().flat_map(|chunk| chunk.changes()).any(adds);
+        let script = if adds { &WRITE } else { &WRITE_WHEN_FULL };
         let mut call = self.call(script);
-        call.arg(u8::from(chunk.asks_for_waiting()));
-        for change in chunk.changes() {
-            encode_change(&mut call, change)?;
-            change.ops.iter().try_for_each(|op| encode_op(&mut call, change, op))?;
+        for chunk in chunks {
+            let mut place = if chunk.asks_for_waiting() { b'?' } else { b'.' };
+            for change in chunk.changes() {
+                encode_change(&mut call, std::mem::replace(&mut place, b'+'), change)?;
+                change.ops.iter().try_for_each(|op| encode_op(&mut call, change, op))?;
+            }
         }
-        match self.run(script, &call).await? {
+        let answers: Vec<Value> = self.run(script, &call).await?;
+        let answers = answers.into_iter().map(|answer| match answer {
             Value::Int(waiting) => Ok(Written::Applied { waiting: waiting != 0 }),
             refused => redis::from_redis_value(refused).map(Written::Refused).map_err(|_| self.damaged()),
-        }
+        });
+        answers.collect()
     }
 }
 
@@ -47,7 +53,7 @@ fn adds(change: &Change) -> bool {
     matches!((change.expect, &change.head), (Expect::Absent, Head::Update(_))) || change.ops.iter().any(adds)
 }
 
-fn encode_change(call: &mut Cmd, change: &Change) -> Result<(), StoreError> {
+fn encode_change(call: &mut Cmd, place: u8, change: &Change) -> Result<(), StoreError> {
     let (expect, expected_revision, expected_token) = match change.expect {
         Expect::Any => (b'*', NO_REVISION, NO_TOKEN),
         Expect::Absent => (b'0', NO_REVISION, NO_TOKEN),
@@ -75,7 +81,7 @@ fn encode_change(call: &mut Cmd, change: &Change) -> Result<(), StoreError> {
         _ => (u8::MAX, [0; 8]),
     };
     let header: [&[u8]; _] = [
-        &[expect],
+        &[place, expect],
         &expected_revision.0.to_be_bytes(),
         &expected_token.0,
         &[action],

@@ -7,8 +7,8 @@ local MOST_ITEMS, MOST_BYTES = 4096, 32 * 2 ^ 20
 local token, millis, claimed, bytes = ARGV[1], tonumber(ARGV[2]), {}, 0
 for at = 3, #ARGV, 2 do
   local queue, most = ARGV[at], min(tonumber(ARGV[at + 1]), MOST_ITEMS - #claimed)
-  local members = call('ZRANGEBYLEX', WORK, '[' .. queue, '(' .. queue .. pack('>i8', now + 1), 'LIMIT', '0', most)
-  for _, member in ipairs(members) do
+  local not_due = '(' .. queue .. pack('>i8', now + 1)
+  for _, member in ipairs(call('ZRANGEBYLEX', WORK, '[' .. queue, not_due, 'LIMIT', '0', most)) do
     if bytes > MOST_BYTES then break end
     local field = sub(member, #queue + 9)
     local name, is_head = sub(field, 2), sub(field, 1, 1) == 'h'
@@ -16,7 +16,8 @@ for at = 3, #ARGV, 2 do
     local item, body, progress = decode(field, values[1]), values[2], values[3] or false
     lease(item, token, millis)
     item.deliveries = min(item.deliveries + 1, 2 ^ 32 - 1)
-    claimed[#claimed + 1] = { field, save(field, item), body, progress, is_head and has_waiting(name) and 1 or 0 }
+    local waiting = is_head and has_waiting(name) and 1 or 0
+    claimed[#claimed + 1] = { field, save(field, item), body, progress, waiting }
     bytes = bytes + #body + #(progress or '')
   end
 end

@@ -3,7 +3,7 @@
 
 local DATA, WORK, ARCHIVE = KEYS[1], KEYS[2], KEYS[3]
 local call, pack, unpack_struct = redis.call, struct.pack, struct.unpack
-local sub, min, max = string.sub, math.min, math.max
+local sub, min, max, unpack = string.sub, math.min, math.max, unpack
 
 local SCHEDULE = '>c1 c16 i8 I4 B c8 c9'
 local LEASED, LISTENING, FREE = 'l', 'm', '-'

@@ -11,8 +11,9 @@ if ARGV[3] == '' then
   last = '(' .. prefix .. struct.pack('>i8', time[1] * 1000 + math.floor(time[2] / 1000) + 1)
 end
 local order = string.sub(prefix, 1, 1) == 'p' and KEYS[3] or KEYS[2]
+local fields = redis.call('ZRANGEBYLEX', order, '[' .. prefix .. ARGV[2], last, 'LIMIT', '0', ARGV[4])
 local rows, bytes = {}, 0
-for at, field in ipairs(redis.call('ZRANGEBYLEX', order, '[' .. prefix .. ARGV[2], last, 'LIMIT', '0', ARGV[4])) do
+for at, field in ipairs(fields) do
   if bytes > MOST_BYTES then return { rows, 1 } end
   local row = { string.sub(field, #prefix + 1), false, false, false }
   for letter = 1, #letters do

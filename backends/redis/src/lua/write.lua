@@ -1,8 +1,10 @@
--- Applies one chunk by the rules of `Schedule` in outlast-core. write.rs encodes the arguments: for each
--- change a header, the head's field and the record, and then for each op a header, a field and a body.
--- Returns the positions of the refused changes, or else whether the first change's inbox has anything.
+-- Applies chunks that share no instance, each whole or not at all, by the rules of core's `Schedule`.
+-- write.rs encodes the arguments: for each change a header, the head's field and the record, and then for
+-- each op a header, a field and a body. Returns for each chunk the positions of its refused changes, or else
+-- whether its first change's inbox has anything.
 
-local CHANGE, OP = '>c1 c8 c16 c1 c8 c1 c16 i8 c1 c9 i8 I4', '>c1 c16 c1 c16 i8'
+local CHANGE, OP = '>c1 c1 c8 c16 c1 c8 c1 c16 i8 c1 c9 i8 I4', '>c1 c16 c1 c16 i8'
+local CONTINUES_CHUNK, ASKS_FOR_WAITING = '+', '?'
 local ANY, ABSENT, OPEN, REVISION = '*', '0', 'o', 'r'
 local KEEP, DELETE, TAKE, AT = 'k', 'd', 't', 'a'
 local INSERT, REMOVE, POST = 'i', 'r', 'm'
@@ -10,18 +12,22 @@ local ADD_TASK, UPDATE_TASK, REPORT_TASK, FINISH_TASK, CANCEL_TASK = 'A', 'U', '
 local BLANK, NO_LISTING = '\0\0\0\0\0\0\0\0', '\255\0\0\0\0\0\0\0\0'
 
 -- First read what the guards and the queues depend on.
-local asks_for_waiting, changes, wanted = ARGV[1] == '1', {}, {}
-local next_change = 2
+local ARGV, chunks, wanted = ARGV, {}, {}
+local next_change, changes = 1, nil
 while ARGV[next_change] do
   local at = next_change
-  local expect, expected_revision, expected_token, action, revision, hold, token, millis, open, listing,
-    arrival, count, rest = unpack_struct(CHANGE, ARGV[at])
+  local place, expect, expected_revision, expected_token, action, revision, hold, token, millis, open,
+    listing, arrival, count, rest = unpack_struct(CHANGE, ARGV[at])
   next_change = at + 3 + 3 * count
   wanted[#wanted + 1] = ARGV[at + 1]
+  if place ~= CONTINUES_CHUNK then
+    changes = {}
+    chunks[#chunks + 1] = changes
+  end
   changes[#changes + 1] = {
     expect = expect, expected_revision = expected_revision, expected_token = expected_token, action = action,
     revision = revision, hold = hold, token = token, millis = millis, open = open, listing = listing,
-    arrival = arrival, route = sub(ARGV[at], rest), at = at, last_op = next_change - 3,
+    arrival = arrival, route = sub(ARGV[at], rest), at = at, last_op = next_change - 3, place = place,
   }
   for op = at + 3, next_change - 3, 3 do
     local field = ARGV[op + 1]
@@ -57,16 +63,19 @@ local function admits(change)
   return true
 end
 
-local refused
-for at = 1, #changes do
-  if not admits(changes[at]) then
-    refused = refused or {}
-    refused[#refused + 1] = at - 1
+local answers = {}
+for number, chunk in ipairs(chunks) do
+  local refused = false
+  for at = 1, #chunk do
+    if not admits(chunk[at]) then
+      refused = refused or {}
+      refused[#refused + 1] = at - 1
+    end
   end
+  answers[number] = refused
 end
-if refused then return refused end
 
--- Every guard holds. Nothing below may fail.
+-- Every guard is checked. Nothing below may fail.
 local function blank(token)
   return {
     hold = FREE, token = token, due = NEVER, deliveries = 0, flag = 0, revision = BLANK, listing = NO_LISTING,
@@ -179,7 +188,7 @@ local function apply_head(change)
   save(field, head)
 end
 
-for _, change in ipairs(changes) do
+local function apply_change(change)
   for op = change.at + 3, change.last_op, 3 do
     local header, field, body = ARGV[op], ARGV[op + 1], ARGV[op + 2]
     local apply = sub(field, 1, 1) == 't' and apply_task or apply_entry
@@ -187,6 +196,17 @@ for _, change in ipairs(changes) do
   end
   apply_head(change)
 end
+
+for number, chunk in ipairs(chunks) do
+  if not answers[number] then
+    for at = 1, #chunk do apply_change(chunk[at]) end
+  end
+end
 if posted then put('#posted', posted) end
 flush()
-return asks_for_waiting and has_waiting(sub(ARGV[3], 2)) and 1 or 0
+for number, chunk in ipairs(chunks) do
+  local first = chunk[1]
+  answers[number] = answers[number]
+    or first.place == ASKS_FOR_WAITING and has_waiting(sub(ARGV[first.at + 1], 2)) and 1 or 0
+end
+return answers

@@ -96,6 +96,11 @@ async fn a_full_server_refuses_whole_chunks_and_still_reads_and_renews() {
     let removal = Change::new(id("old"), Expect::Open);
     let chunk = Chunk::new([removal.op(Op::RemovePage(Key::MIN)), creation("new")]);
     assert!(matches!(store.write(chunk).await, Err(StoreError::Full(_))));
+    let (adding, removing) = tokio::join!(
+        store.write(creation("new").into()),
+        store.write(Change::new(id("old"), Expect::Open).op(Op::RemovePage(Key::MAX)).into())
+    );
+    assert!(matches!((adding, removing), (Err(StoreError::Full(_)), Ok(Written::Applied { .. }))));
     assert!(matches!(store.claim(claim).await, Err(StoreError::Full(_))));
 
     let store = Redis::open(server.url()).await.unwrap();
