@@ -1,0 +1,140 @@
+//! The store's handle, and what its clones share.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use aws_config::SdkConfig;
+use aws_sdk_dynamodb::{Client, Config};
+use outlast_core::{
+    InstanceId, Timestamp,
+    backend::{
+        Backend, Chunk, Claim, Claimed, Entry, Hub, InboxQuery, ListQuery, Listed, Millis, QueueQuery,
+        Queues, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups, WriteLimits,
+        Written, async_trait,
+    },
+};
+use parking_lot::Mutex;
+
+use crate::{Builder, locks::Locks, open::Source, recent::Recent, registry::Registry, table::Table};
+
+/// Short, because DynamoDB cannot tell one process what another has written.
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+/// One hub in a DynamoDB table. Clones share their connections.
+#[derive(Clone)]
+pub struct DynamoDb(Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) table: Table,
+    pub(crate) hub: Hub,
+    /// Over how many shards this process spreads each queue.
+    pub(crate) shards: u8,
+    pub(crate) wakeups: Wakeups,
+    pub(crate) locks: Locks,
+    pub(crate) recent: Mutex<Recent>,
+    pub(crate) registry: Mutex<Registry>,
+}
+
+impl DynamoDb {
+    /// Opens the hub `default` at `url`, which [`builder`](Self::builder) describes.
+    pub async fn open(url: impl AsRef<str>) -> Result<Self, StoreError> {
+        Self::builder(url).open().await
+    }
+
+    /// Begins to open `dynamodb://TABLE`, with credentials and a region from the usual AWS configuration.
+    ///
+    /// | Parameter | Meaning |
+    /// |---|---|
+    /// | `region=us-east-1` | The region, in place of the configured one |
+    /// | `endpoint=http://127.0.0.1:8000` | Where to send requests |
+    /// | `create_table=false` | See [`Builder::create_table`] |
+    /// | `shards=8` | See [`Builder::shards`] |
+    ///
+    /// With a loopback endpoint the AWS configuration is not consulted. The credentials are then those in
+    /// `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY` or else dummies, and the region defaults to `us-east-1`.
+    pub fn builder(url: impl AsRef<str>) -> Builder {
+        Builder::new(Source::Url(url.as_ref().to_owned()))
+    }
+
+    /// Begins to open `table` with the settings of your own client, except that Outlast does the retrying.
+    pub fn with_client(client: &Client, table: impl Into<String>) -> Builder {
+        Builder::new(Source::Config { config: Box::new(client.config().clone()), table: table.into() })
+    }
+
+    /// Begins to open `table` with your own AWS configuration, except that Outlast does the retrying.
+    pub fn with_config(config: &SdkConfig, table: impl Into<String>) -> Builder {
+        Builder::new(Source::Config { config: Box::new(Config::new(config)), table: table.into() })
+    }
+
+    pub(crate) fn new(table: Table, hub: Hub, shards: u8) -> Self {
+        Self(Arc::new(Shared {
+            table,
+            hub,
+            shards,
+            wakeups: Wakeups::new(POLL_INTERVAL),
+            locks: Locks::default(),
+            recent: Mutex::default(),
+            registry: Mutex::default(),
+        }))
+    }
+}
+
+impl fmt::Debug for DynamoDb {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DynamoDb").field("table", &self.0.table.name).field("hub", &self.0.hub).finish()
+    }
+}
+
+#[async_trait]
+impl Backend for DynamoDb {
+    /// Each item of a chunk is one of a transaction's 100 actions. With keys and two of the largest heads a
+    /// chunk stays under 3 MB of the 4 allowed, and a task with its progress under 330 KB of the 400.
+    fn limits(&self) -> WriteLimits {
+        WriteLimits::new(100, 2 << 20, 256 << 10).unwrap_or(WriteLimits::LOWEST)
+    }
+
+    fn wakeups(&self) -> &Wakeups {
+        &self.0.wakeups
+    }
+
+    async fn write(&self, chunk: Chunk) -> Result<Written, StoreError> {
+        chunk.validate(self.limits())?;
+        self.0.write(&chunk).await
+    }
+
+    async fn instance(&self, id: &InstanceId) -> Result<Option<StoredInstance>, StoreError> {
+        self.0.instance(id).await
+    }
+
+    async fn inbox(&self, query: InboxQuery) -> Result<Vec<Entry>, StoreError> {
+        self.0.inbox(query).await
+    }
+
+    async fn scan(&self, section: Section, scan: Scan) -> Result<Vec<Entry>, StoreError> {
+        self.0.scan(section, &scan).await
+    }
+
+    async fn tasks(&self, scan: Scan) -> Result<Vec<StoredTask>, StoreError> {
+        self.0.tasks(&scan).await
+    }
+
+    async fn list(&self, query: ListQuery) -> Result<Listed, StoreError> {
+        self.0.list(&query).await
+    }
+
+    async fn queues(&self, query: QueueQuery) -> Result<Queues, StoreError> {
+        self.0.queues(&query).await
+    }
+
+    async fn claim(&self, claim: Claim) -> Result<Claimed, StoreError> {
+        self.0.claim(&claim).await
+    }
+
+    async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
+        self.0.renew(&renew).await
+    }
+}
+
+/// DynamoDB has no clock, so this is the caller's.
+pub(crate) fn now() -> Millis {
+    Timestamp::now().as_millis()
+}

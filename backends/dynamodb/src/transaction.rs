@@ -1,0 +1,107 @@
+//! Sending guarded actions as one transaction, and telling which guard failed.
+
+use aws_sdk_dynamodb::{
+    operation::transact_write_items::TransactWriteItemsError,
+    types::{
+        CancellationReason, ConditionCheck, Delete, Put, ReturnValuesOnConditionCheckFailure,
+        TransactWriteItem, Update,
+    },
+};
+use outlast_core::backend::StoreError;
+use parking_lot::Mutex;
+
+use crate::{
+    error::{of_build, of_code, of_sdk, unavailable},
+    expression::Expression,
+    item::{Fields, Item},
+    table::{Table, retry},
+};
+
+/// What a transaction does to one item, if the conditions of its expression hold.
+pub(crate) enum Action {
+    /// Writes this whole item.
+    Put(Item, Expression),
+    /// Applies the expression's changes, if it has any, to the item with this key.
+    Update(Item, Expression),
+    /// Deletes the item with this key.
+    Delete(Item, Expression),
+}
+
+/// An action whose condition failed.
+pub(crate) struct Failed {
+    pub(crate) position: usize,
+    /// The item that an update or a deletion found.
+    pub(crate) found: Option<Fields>,
+}
+
+impl Table {
+    /// Applies all of `actions` and returns nothing, or applies none and returns those that failed.
+    pub(crate) async fn transact(&self, actions: Vec<Action>) -> Result<Vec<Failed>, StoreError> {
+        if actions.is_empty() {
+            return Ok(Vec::new());
+        }
+        let items = actions.into_iter().map(|action| self.encode(action)).collect::<Result<_, _>>()?;
+        let request = self.client.transact_write_items().set_transact_items(Some(items));
+        // While the outcome is unknown the token stays, so that DynamoDB applies the transaction once.
+        let token = Mutex::new(rand::random::<u128>());
+        retry(|_| async {
+            let request = request.clone().client_request_token(format!("{:032x}", *token.lock()));
+            let Err(error) = request.send().await else { return Ok(Vec::new()) };
+            let Some(TransactWriteItemsError::TransactionCanceledException(cancelled)) =
+                error.as_service_error()
+            else {
+                return Err(of_sdk(&error));
+            };
+            *token.lock() = rand::random();
+            failures(cancelled.cancellation_reasons())
+        })
+        .await
+    }
+
+    fn encode(&self, action: Action) -> Result<TransactWriteItem, StoreError> {
+        // The four builders have these methods, but no trait that says so.
+        macro_rules! guarded {
+            ($builder:expr, $expression:expr) => {
+                $builder
+                    .table_name(&self.name)
+                    .set_condition_expression($expression.condition())
+                    .set_expression_attribute_names($expression.names())
+                    .set_expression_attribute_values($expression.values())
+                    .return_values_on_condition_check_failure(ReturnValuesOnConditionCheckFailure::AllOld)
+                    .build()
+                    .map_err(of_build)?
+            };
+        }
+        let item = TransactWriteItem::builder();
+        let item = match action {
+            Action::Put(whole, guard) => item.put(guarded!(Put::builder().set_item(Some(whole)), guard)),
+            Action::Delete(key, guard) => item.delete(guarded!(Delete::builder().set_key(Some(key)), guard)),
+            Action::Update(key, guard) => match guard.update() {
+                Some(update) => item
+                    .update(guarded!(Update::builder().set_key(Some(key)).update_expression(update), guard)),
+                None => item.condition_check(guarded!(ConditionCheck::builder().set_key(Some(key)), guard)),
+            },
+        };
+        Ok(item.build())
+    }
+}
+
+/// The failed conditions, or an error if anything else, such as a conflict, had a part in the cancellation.
+fn failures(reasons: &[CancellationReason]) -> Result<Vec<Failed>, StoreError> {
+    let mut failed = Vec::new();
+    for (position, reason) in reasons.iter().enumerate() {
+        match reason.code() {
+            None | Some("None") => {}
+            Some("ConditionalCheckFailed") => {
+                let found = reason.item.clone().filter(|item| !item.is_empty()).map(Fields);
+                failed.push(Failed { position, found });
+            }
+            Some(code) => return Err(of_code(code, reason.message())),
+        }
+    }
+    if failed.is_empty() {
+        Err(unavailable("a transaction was cancelled with no reason"))
+    } else {
+        Ok(failed)
+    }
+}

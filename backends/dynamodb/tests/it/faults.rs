@@ -1,0 +1,123 @@
+//! An HTTP connector that adds what DynamoDB does and its emulators do not.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use aws_smithy_http_client::Connector;
+use aws_smithy_runtime_api::client::{
+    http::{HttpConnector, HttpConnectorFuture},
+    orchestrator::{HttpRequest, HttpResponse},
+    result::ConnectorError,
+};
+use aws_smithy_types::{body::SdkBody, byte_stream::ByteStream};
+use parking_lot::Mutex;
+use rand::random_bool;
+use serde_json::{Value, json};
+
+use crate::emulator::connector;
+
+/// The chance of each fault on a request that it can strike.
+const RATE: f64 = 0.03;
+/// The chance that a read of an index is stale, and how stale it can be.
+const STALE_RATE: f64 = 0.3;
+const LAG: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Faulty {
+    inner: Arc<Connector>,
+    /// The latest reply to each query of an index.
+    replies: Arc<Mutex<HashMap<String, (Instant, Value)>>>,
+}
+
+pub(crate) fn operation(request: &HttpRequest) -> String {
+    request.headers().get("x-amz-target").unwrap().rsplit('.').next().unwrap().to_owned()
+}
+
+impl HttpConnector for Faulty {
+    fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
+        HttpConnectorFuture::new(self.clone().answer(request))
+    }
+}
+
+impl Faulty {
+    pub(crate) fn new() -> Self {
+        Self { inner: Arc::new(connector()), replies: Arc::default() }
+    }
+
+    async fn answer(self, request: HttpRequest) -> Result<HttpResponse, ConnectorError> {
+        if random_bool(RATE) {
+            return Ok(failure("ProvisionedThroughputExceededException", json!({})));
+        }
+        let reply = match operation(&request).as_str() {
+            "TransactWriteItems" if random_bool(2.0 * RATE) => cancellation(&body(&request)),
+            "UpdateItem" if random_bool(RATE) => failure("TransactionConflictException", json!({})),
+            "BatchGetItem" if random_bool(RATE) => {
+                reply(200, &json!({ "Responses": {}, "UnprocessedKeys": body(&request)["RequestItems"] }))
+            }
+            "Query" => self.query(request).await?,
+            _ => self.inner.call(request).await?,
+        };
+        if random_bool(RATE) {
+            return Err(ConnectorError::io("the reply was lost".into()));
+        }
+        Ok(reply)
+    }
+
+    async fn query(&self, mut request: HttpRequest) -> Result<HttpResponse, ConnectorError> {
+        // The key that ends an empty first page. The emulator never sees it.
+        let before_all = json!({ "pk": { "S": "before all" } });
+        let mut query = body(&request);
+        if random_bool(RATE) {
+            let key = query.get("ExclusiveStartKey").unwrap_or(&before_all);
+            return Ok(reply(200, &json!({ "Items": [], "Count": 0, "LastEvaluatedKey": key })));
+        }
+        if query["ExclusiveStartKey"] == before_all {
+            query.as_object_mut().unwrap().remove("ExclusiveStartKey");
+            request.headers_mut().insert("content-length", query.to_string().len().to_string());
+            *request.body_mut() = SdkBody::from(query.to_string());
+        }
+        if query.get("IndexName").is_none() {
+            return self.inner.call(request).await;
+        }
+        let (query, began) = (query.to_string(), Instant::now());
+        self.replies.lock().retain(|_, (at, _)| at.elapsed() < LAG);
+        if let Some((_, stale)) = self.replies.lock().get(&query).filter(|_| random_bool(STALE_RATE)) {
+            return Ok(reply(200, stale));
+        }
+        let fresh = self.inner.call(request).await?;
+        if !fresh.status().is_success() {
+            return Ok(fresh);
+        }
+        let bytes = ByteStream::new(fresh.into_body()).collect().await;
+        let fresh =
+            serde_json::from_slice(&bytes.map_err(|e| ConnectorError::io(e.into()))?.to_vec()).unwrap();
+        let response = reply(200, &fresh);
+        self.replies.lock().insert(query, (began, fresh));
+        Ok(response)
+    }
+}
+
+/// Cancels a transaction for a conflict on one of its items, or because one is throttled.
+fn cancellation(request: &Value) -> HttpResponse {
+    let mut reasons = vec![json!({ "Code": "None" }); request["TransactItems"].as_array().unwrap().len()];
+    let struck = rand::random_range(0..reasons.len());
+    reasons[struck] =
+        json!({ "Code": if rand::random() { "TransactionConflict" } else { "ThrottlingError" } });
+    failure("TransactionCanceledException", json!({ "CancellationReasons": reasons }))
+}
+
+fn body(request: &HttpRequest) -> Value {
+    serde_json::from_slice(request.body().bytes().unwrap()).unwrap()
+}
+
+pub(crate) fn failure(code: &str, mut body: Value) -> HttpResponse {
+    body["__type"] = json!(format!("com.amazonaws.dynamodb.v20120810#{code}"));
+    reply(400, &body)
+}
+
+fn reply(status: u16, body: &Value) -> HttpResponse {
+    HttpResponse::new(status.try_into().unwrap(), SdkBody::from(body.to_string()))
+}

@@ -1,0 +1,7 @@
+//! The DynamoDB backend's tests, against an emulator.
+
+mod conformance;
+mod cost;
+mod emulator;
+mod faults;
+mod open;
