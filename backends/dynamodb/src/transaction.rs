@@ -42,17 +42,20 @@ impl Table {
         }
         let items = actions.into_iter().map(|action| self.encode(action)).collect::<Result<_, _>>()?;
         let request = self.client.transact_write_items().set_transact_items(Some(items));
-        // While the outcome is unknown the token stays, so that DynamoDB applies the transaction once.
-        let token = Mutex::new(rand::random::<u128>());
+        // Once any try's outcome is unknown the token stays, so that DynamoDB applies the transaction once.
+        // Only a token whose one try was cancelled is certain to have had no effect, and is replaced.
+        let reusable = Mutex::new(None::<u128>);
         retry(|_| async {
-            let request = request.clone().client_request_token(format!("{:032x}", *token.lock()));
+            let in_doubt = *reusable.lock();
+            let token = *reusable.lock().get_or_insert_with(rand::random);
+            let request = request.clone().client_request_token(format!("{token:032x}"));
             let Err(error) = request.send().await else { return Ok(Vec::new()) };
             let Some(TransactWriteItemsError::TransactionCanceledException(cancelled)) =
                 error.as_service_error()
             else {
                 return Err(of_sdk(&error));
             };
-            *token.lock() = rand::random();
+            *reusable.lock() = in_doubt;
             failures(cancelled.cancellation_reasons())
         })
         .await
