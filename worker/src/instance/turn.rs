@@ -1,5 +1,7 @@
 //! Brings a held instance's machine up to date, and runs and commits one turn on it.
 
+use std::collections::HashSet;
+
 use outlast_core::{
     HistoryEvent,
     engine::{Code, HistoryReader, Identity, Intake, Machine, Position, Turn, keys},
@@ -51,6 +53,7 @@ impl Hold {
         {
             self.results.push(finished);
         }
+        self.post_repeats();
         let mut intake = Intake::default();
         if read_inbox {
             intake = Box::pin(Intake::read(&self.owner, self.results.len())).await?;
@@ -86,6 +89,17 @@ impl Hold {
         }
         self.settle(keep).await?;
         Ok(true)
+    }
+
+    /// A worker that lost a task's lease can claim the task again, and so have two results for it. A write
+    /// names each task once, so the second goes through the inbox, and the store decides which is current.
+    fn post_repeats(&mut self) {
+        if self.results.len() > 1 {
+            let mut tasks = HashSet::with_capacity(self.results.len());
+            for repeat in self.results.extract_if(.., |finished| !tasks.insert(finished.result.key)) {
+                self.shared.spawn(repeat.post(self.shared.clone(), self.owner.id().clone()));
+            }
+        }
     }
 
     /// The turn's activities that this worker knows and has room for. The slots of the results that the turn
