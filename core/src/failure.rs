@@ -25,6 +25,9 @@ pub type Result<T, E = Failure> = std::result::Result<T, E>;
 /// }
 /// assert_eq!(charge("20000").unwrap_err().kind(), "Declined");
 /// assert!(!charge("twenty").unwrap_err().is_permanent());
+///
+/// let failure = Failure::from(anyhow::anyhow!("no route").context("cannot reach the bank"));
+/// assert_eq!((failure.message(), &*failure.causes()[0]), ("cannot reach the bank", "no route"));
 /// ```
 // It cannot implement `Error` itself, or the conversion from every error would overlap with `From<Self>`.
 #[derive(Clone, PartialEq, Eq, Encode, Decode)]

@@ -35,12 +35,11 @@ enum Round {
 pub(crate) async fn run(shared: Arc<Shared>) {
     let (store, query) = (&shared.store, shared.registry.queues());
     let mut hints = store.backend().wakeups().subscribe(Topic::WORK);
-    let (mut rotation, mut misses, mut failures) = (0_usize, 0_u32, 0_u32);
+    let (mut misses, mut failures) = (0_u32, 0_u32);
     let mut next_look = SECOND_LOOK;
     while !shared.stopping.is_cancelled() {
-        rotation = rotation.wrapping_add(1);
         hints.clear();
-        let round = round(&shared, &query, rotation).await;
+        let round = round(&shared, &query).await;
         match (&round, failures) {
             (Err(error), 0) => tracing::warn!(%error, "cannot claim work; waiting for the store"),
             (Ok(_), 1..) => tracing::info!("the store is back"),
@@ -71,14 +70,15 @@ pub(crate) async fn run(shared: Arc<Shared>) {
     }
 }
 
-async fn round(shared: &Arc<Shared>, query: &QueueQuery, rotation: usize) -> Result<Round, StoreError> {
+async fn round(shared: &Arc<Shared>, query: &QueueQuery) -> Result<Round, StoreError> {
     let backend = shared.store.backend();
     let mut queues = backend.queues(query.clone()).await?;
     queues.due.retain(|(queue, _)| shared.registry.serves(queue));
     queues.due.sort_unstable();
     let now = queues.now;
 
-    let mut wants = Vec::new();
+    // Random, because a counter can fall into step with the work and pick the same queue each time.
+    let (mut wants, rotation) = (Vec::new(), shared.store.environment().random() as usize);
     let mut reserve = |kind, slots| share(&queues.due, kind, now, slots, rotation, &mut wants);
     let instance_slots = reserve(QueueKind::Instances, &shared.instance_slots);
     let task_slots = reserve(QueueKind::Tasks, &shared.activity_slots);

@@ -9,8 +9,8 @@ use super::{
     plan::{Draft, HandOff},
 };
 use crate::{
-    HistoryEvent, Parent,
-    backend::{Op, TaskStart},
+    HistoryEvent, InstanceId, Parent,
+    backend::{Change, Expect, Op, TaskStart},
     format::{Duty, Record},
     history::{HistoryReader, Position, Span},
     store::Fault,
@@ -88,9 +88,11 @@ impl Owner {
     ) -> Result<Vec<u32>, Fault> {
         let limits = self.store.limits();
         let hand_off = HandOff { steps: offers, start: TaskStart::Leased(self.token, self.store.lease()) };
-        // Each refusal settles at least one effect of the chunk, unless it loses a race.
+        // Each refusal settles at least one effect, unless it loses a race. After one, no further effects are
+        // taken on, so that some write lands however many targets refuse.
+        let mut end = outbox.effects.len();
         for _ in 0..limits.items_per_write() + MOST_RACES as usize {
-            let effects = &mut outbox.effects[outbox.cursor..];
+            let effects = &mut outbox.effects[outbox.cursor..end];
             // Only once the turn is committed, because nothing may reach another instance before that.
             if self.record.has_duty()
                 && let Some(first @ Effect::Send(_)) = effects.first_mut()
@@ -107,6 +109,7 @@ impl Owner {
                 self.outbox = (cursor < outbox.effects.len()).then_some(Outbox { cursor, ..outbox });
                 return Ok(draft.handed);
             }
+            end = cursor;
             let refused: Vec<usize> =
                 refusals.iter().filter_map(|&other| draft.sources.get(other)).flatten().copied().collect();
             for at in refused {
@@ -127,32 +130,37 @@ impl Owner {
         send.parcel.abandon(&self.store).await?;
         let (sender, to) = (self.sender(next), &send.parcel.change.instance);
         *effect = match send.source {
-            // Its change may have held another message's upload, so only the head can say that it is closed.
-            Source::Message(message) => match self.store.instance(to).await? {
-                Some(stored) if Record::read(&stored).map_or(true, |record| record.is_open()) => {
-                    sender.message(to, message)
-                }
-                _ => Effect::Nothing,
-            },
+            Source::Message(message) if self.is_open(to).await? => sender.message(to, message),
+            Source::Message(_) => Effect::Nothing,
             Source::Child(child, _) if self.make_way(&child).await? => sender.child(child),
             Source::Child(child, _) => sender.id_taken(&child),
         };
         Ok(())
     }
 
+    /// A refusal can also mean that an upload's lease ran out, so only the head can say that it is closed.
+    async fn is_open(&self, id: &InstanceId) -> Result<bool, Fault> {
+        match self.store.instance(id).await?.as_ref().map(Record::read) {
+            None => Ok(false),
+            Some(Ok(record)) => Ok(record.is_open()),
+            Some(Err(_)) => Ok(self.store.applied(Change::new(id.clone(), Expect::Open)).await?),
+        }
+    }
+
     /// Whether the child's id is free now. A parent may use the id of its own ended child again, as it does
-    /// on a retry and after continue-as-new, and that child is then purged. No other instance is touched.
+    /// on a retry, after continue-as-new and when it is itself started again, and that child is then purged.
+    /// No other instance is touched.
     fn make_way<'a>(&'a self, child: &'a NewInstance) -> BoxFuture<'a, Result<bool, Fault>> {
         Box::pin(async move {
             let Some(stored) = self.store.instance(&child.id).await? else { return Ok(true) };
             let Ok(mut holder) = Self::read(&self.store, &stored) else { return Ok(false) };
-            let is_earlier_child =
-                holder.record.parent.as_ref().zip(child.parent.as_ref()).is_some_and(|(old, new)| {
-                    old.execution.same_start(new.execution)
-                        && (old.execution, old.step) < (new.execution, new.step)
-                });
-            if !(holder.record.is_purging() || (is_earlier_child && !holder.record.is_open())) {
+            let is_own = holder.record.parent.as_ref().is_some_and(|parent| parent.instance == self.id);
+            if !(holder.record.is_purging() || (is_own && !holder.record.is_open())) {
                 return Ok(false);
+            }
+            // Had another worker taken over, the child just read could be the one that it started.
+            if self.store.instance(&self.id).await?.is_none_or(|own| own.revision != self.revision) {
+                return Err(Fault::Lost);
             }
             match holder.purge().await {
                 Ok(()) | Err(Fault::Lost) => Ok(true),

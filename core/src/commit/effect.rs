@@ -17,6 +17,7 @@ use crate::{
 
 /// What a task's body adds to the event in it.
 const JOB_BYTES: usize = 64;
+const LINKS_AT_ONCE: usize = 64;
 
 #[derive(Debug)]
 pub(super) enum Effect {
@@ -60,7 +61,9 @@ pub async fn children(
     if first > last {
         return Ok(Vec::new());
     }
-    let links = store.scan(Section::Pages, Scan::new(id.clone(), 256).range(first.max(lowest), last)).await?;
+    let links = store
+        .scan(Section::Pages, Scan::new(id.clone(), LINKS_AT_ONCE).range(first.max(lowest), last))
+        .await?;
     let decode = |link: crate::backend::Entry| {
         codec::decode("a link to a child", &link.body).map(|(id, execution)| (link.key, id, execution))
     };

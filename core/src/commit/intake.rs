@@ -96,8 +96,7 @@ impl Intake {
     pub fn run(self, owner: &Owner, machine: &mut Machine, now: Timestamp) -> Result<Turn, Stuck> {
         let record = &owner.record;
         // The store's clock says that these times have come, even if this machine's does not.
-        let at = now.max(record.updated_at).max(self.latest_timer).max(record.start_at.unwrap_or_default());
-        machine.begin_turn(at)?;
+        let at = machine.begin_turn(now.max(self.latest_timer).max(record.start_at.unwrap_or_default()))?;
         let mut removals = Vec::with_capacity(self.items.len());
         for Item { event, removal, kind } in self.items {
             // Past the end, a timer is withdrawn with the others, and messages wait for the next execution.

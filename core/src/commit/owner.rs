@@ -94,13 +94,13 @@ impl Owner {
         if self.is_held() { self.write(None, Vec::new(), false).await } else { Ok(()) }
     }
 
-    /// Stalls the instance and releases it. With `retry`, workers try again after a pause that grows from a
-    /// second to five minutes. Without, it waits for a client to resume it.
-    pub async fn stall(&mut self, reason: String, retry: bool) -> Result<(), Fault> {
-        let mut next = self.next_record(self.store.now());
+    /// Stalls the instance and releases it. Workers try again after a pause that grows from a second to five
+    /// minutes, counted from `retry_from` on the store's clock. With `None` it waits for a client to resume it.
+    pub async fn stall(&mut self, reason: String, retry_from: Option<Timestamp>) -> Result<(), Fault> {
+        let mut next = self.record.clone();
         let tries = next.stall.map_or(0, |stall| stall.tries);
         let pause = std::time::Duration::from_secs((1 << tries.min(9)).min(300));
-        let (reason, retry_at) = (shorten(reason, FAILURE_BYTES), retry.then(|| self.store.now() + pause));
+        let (reason, retry_at) = (shorten(reason, FAILURE_BYTES), retry_from.map(|now| now + pause));
         next.stall = Some(Stall { reason, tries: tries.saturating_add(1), retry_at });
         self.write(Some(next), Vec::new(), false).await
     }
@@ -122,7 +122,7 @@ impl Owner {
     }
 
     pub(super) fn next_record(&self, now: Timestamp) -> Record {
-        Record { updated_at: self.record.updated_at.max(now), ..self.record.clone() }
+        Record { updated_at: now, ..self.record.clone() }
     }
 
     /// A change that applies only if nobody else has written the instance or taken its lease.

@@ -50,6 +50,11 @@ pub(super) fn page_bytes(limits: WriteLimits) -> usize {
 }
 
 impl Parcel {
+    /// One that needs no upload.
+    pub(super) fn ready(change: Change) -> Self {
+        Self { change, parts: Vec::new(), upload: None }
+    }
+
     pub(super) fn message(store: &Store, to: &InstanceId, message: &Message) -> Self {
         let (mut body, mut parts) = (message.encode(), Vec::new());
         if body.len() > Message::inline_bytes(store.limits())
@@ -61,7 +66,7 @@ impl Parcel {
             body = Message { at: message.at, content: Content::Parts(group), execution: message.execution }
                 .encode();
         }
-        Self { change: Change::new(to.clone(), Expect::Open).op(Op::Post(body)), parts, upload: None }
+        Self { parts, ..Self::ready(Change::new(to.clone(), Expect::Open).op(Op::Post(body))) }
     }
 
     /// Each call draws a new execution id, so that the parts of two tries never mix.
@@ -87,7 +92,7 @@ impl Parcel {
         {
             change = change.ops(parts.drain(..).map(|(key, page)| Op::PutPage(key, page)));
         }
-        (Self { change, parts, upload: None }, record)
+        (Self { parts, ..Self::ready(change) }, record)
     }
 
     pub(super) fn needs_upload(&self) -> bool {

@@ -48,24 +48,26 @@ pub async fn steer(
     only: Option<ExecutionId>,
     command: &Command,
 ) -> Result<Steered, Fault> {
-    let (mut seized, mut replacements) = (None, Vec::new());
+    let (mut seized, mut replacements, mut target) = (None, Vec::new(), only);
+    let is_replace = matches!(command, Command::Replace(_));
     for attempt in 0..MOST_RACES {
-        let Some(stored) = store.instance(id).await? else { return Ok(Steered::Missing) };
+        // If the instance first read has gone since, the command counts as carried out just before that.
+        let gone = if attempt == 0 || is_replace { Steered::Missing } else { Steered::Done };
+        let Some(stored) = store.instance(id).await? else { return Ok(gone) };
         let mut owner = Owner::read(store, &stored)?;
         if let Some((_, token)) = seized.take().filter(|&(revision, _)| revision == stored.revision) {
             (owner.token, owner.grip) = (token, Grip::Taken);
         }
-        let steered = async {
-            let is_other = only.is_some_and(|only| !only.same_start(owner.record.execution));
-            let steered =
-                if is_other { Steered::Missing } else { owner.obey(command, &mut replacements).await? };
-            if owner.is_held() {
-                owner.settle(false).await?;
-            }
-            Ok(steered)
-        };
-        match steered.await {
+        let is_other =
+            !is_replace && !target.get_or_insert(owner.record.execution).same_start(owner.record.execution);
+        let is_gone = is_other || (owner.record.is_purging() && !matches!(command, Command::Purge));
+        match if is_gone { Ok(gone) } else { owner.obey(command, &mut replacements).await } {
             Err(Fault::Lost) => {}
+            Ok(steered) if owner.is_held() => match owner.settle(false).await {
+                // The command has taken effect, and whoever took the lease tidies up after it.
+                Ok(()) | Err(Fault::Lost) => return Ok(steered),
+                Err(fault) => return Err(fault),
+            },
             done => return done,
         }
         if attempt > 0 {
@@ -96,7 +98,6 @@ impl Owner {
         match command {
             Command::Purge if record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::Purge => self.purge().await?,
-            _ if record.is_purging() => return Ok(Steered::Missing),
             Command::Suspend if !record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::Suspend if record.suspended => {}
             Command::Suspend => {
@@ -113,7 +114,7 @@ impl Owner {
                 let is_wanted =
                     |retry_at: Option<Timestamp>| retry_at.is_some() || matches!(command, Command::Resume);
                 if record.stall.as_ref().is_some_and(|stall| is_wanted(stall.retry_at)) {
-                    let mut next = self.next_record(at);
+                    let mut next = record.clone();
                     retry_now(&mut next);
                     self.write(Some(next), Vec::new(), false).await?;
                 }

@@ -1,27 +1,19 @@
 //! Runs a sweep: the task that removes pages which nothing needs any more.
 
-use std::time::Duration;
-
 use super::plan;
 use crate::{
-    InstanceId,
-    backend::{Change, Expect, Key, Op, Scan, Section, TaskStart, Token},
+    backend::{Change, Expect, Millis, Op, Scan, Section, StoredTask, TaskStart, Token},
     format::Sweep,
     store::{Fault, Store},
 };
 
 const SCAN: usize = 1024;
 /// How long a sweep waits for activities that may have their input among its pages.
-const POSTPONEMENT: Duration = Duration::from_secs(60);
+const POSTPONEMENT: Millis = 60_000;
 
 /// Does a claimed sweep, and finishes its task. The task's lease guards every write.
-pub async fn sweep(
-    store: &Store,
-    id: &InstanceId,
-    key: Key,
-    token: Token,
-    sweep: &Sweep,
-) -> Result<(), Fault> {
+pub async fn sweep(store: &Store, task: &StoredTask, token: Token, sweep: &Sweep) -> Result<(), Fault> {
+    let (id, key) = (&task.instance, task.key);
     let write = async |guard: Op, ops: Vec<Op>| {
         let applied = store.applied(Change::new(id.clone(), Expect::Any).op(guard).ops(ops)).await?;
         if applied { Ok(()) } else { Err(Fault::Lost) }
@@ -31,7 +23,7 @@ pub async fn sweep(
     if sweep.spares_activities
         && !store.tasks(Scan::new(id.clone(), 1).range(first, last).keys_only()).await?.is_empty()
     {
-        return write(until(TaskStart::At((store.now() + POSTPONEMENT).as_millis())), Vec::new()).await;
+        return write(until(TaskStart::At(task.schedule.due.saturating_add(POSTPONEMENT))), Vec::new()).await;
     }
     loop {
         let pages =

@@ -121,7 +121,8 @@ impl Owner {
             duty: None,
             stall: None,
             start_at: None,
-            ..self.next_record(self.store.now())
+            // Its time stays that of the last turn, and so carries the clock over to the next execution.
+            ..old.clone()
         };
         let (at, name, version, parent) =
             (next.updated_at, old.name.clone(), old.version.clone(), old.parent.clone());

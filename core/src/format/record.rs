@@ -24,7 +24,7 @@ pub struct Record {
     /// When the instance was started.
     #[n(2)]
     pub created_at: Timestamp,
-    /// When this record was written. It never goes back, and is the floor for the next turn's clock.
+    /// The clock of its last turn, or the time of a client's change since.
     #[n(3)]
     pub updated_at: Timestamp,
     /// The current execution's history.

@@ -85,7 +85,11 @@ impl Machine {
                 actual => Err(changed_code(Some(&recorded), actual.as_ref())),
             },
             (_, HistoryEvent::TurnStarted { at }) => self.check_in_step().and_then(|()| self.enter_turn(at)),
-            (_, HistoryEvent::Started { input, .. }) => {
+            (_, HistoryEvent::Started { at, input, .. }) => {
+                // The first execution's time is a client's, whose clock must not push the timers back.
+                if self.shared.identity.execution.number() > 0 {
+                    self.shared.state.lock().now = at;
+                }
                 if let Phase::Unstarted(_, slot) = &mut self.phase {
                     *slot = input;
                 }
@@ -111,8 +115,8 @@ impl Machine {
         Ok(())
     }
 
-    /// Begins a new turn, once all the history has been replayed.
-    pub fn begin_turn(&mut self, now: Timestamp) -> Result<(), Stuck> {
+    /// Begins a new turn, once all the history has been replayed. Returns the turn's clock.
+    pub fn begin_turn(&mut self, now: Timestamp) -> Result<Timestamp, Stuck> {
         self.check_in_step()?;
         let at = {
             let mut state = self.shared.state.lock();
@@ -122,7 +126,7 @@ impl Machine {
         self.turn.push(HistoryEvent::TurnStarted { at });
         self.enter_turn(at)?;
         self.record_actions();
-        Ok(())
+        Ok(at)
     }
 
     /// Records and delivers a new event, unless it repeats an outcome or the execution has closed.

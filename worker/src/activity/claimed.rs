@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use outlast_core::{
     Failure, Payload,
-    backend::{Op, StoredTask, TaskStart},
+    backend::{Millis, Op, StoredTask, TaskStart},
     engine::{Fault, Job, Record, keys, route, sweep},
 };
 
@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How long a task that nobody here can make sense of waits for a newer release.
-const SET_ASIDE: std::time::Duration = std::time::Duration::from_secs(60);
+const SET_ASIDE: Millis = 60_000;
 
 pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: Grant, slot: Slot) {
     let token = grant.token;
@@ -26,9 +26,7 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
     }
     let (store, id, most) = (&shared.store, &stored.instance, shared.settings.max_deliveries);
     match Job::read(&stored) {
-        Ok(Job::Sweep(range)) => {
-            report(id, "sweeping", Box::pin(sweep(store, id, stored.key, token, &range)).await)
-        }
+        Ok(Job::Sweep(range)) => report(id, "sweeping", Box::pin(sweep(store, &stored, token, &range)).await),
         Ok(Job::Activity(execution, _)) if stored.schedule.deliveries > most => {
             let name = route::name(&stored.route).unwrap_or_default();
             let text = format!(
@@ -57,7 +55,7 @@ async fn unreadable(task: Task, stored: &StoredTask, fault: Fault) -> Result<(),
     let (store, key, token) = (&task.shared.store, task.key, task.token);
     if route::is_engine(&stored.route) {
         tracing::warn!(instance = %task.instance, %fault, "setting a task aside");
-        let start = TaskStart::At((store.now() + SET_ASIDE).as_millis());
+        let start = TaskStart::At(stored.schedule.due.saturating_add(SET_ASIDE));
         task.write(Op::UpdateTask { key, token, progress: None, start }).await;
         return Ok(());
     }

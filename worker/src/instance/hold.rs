@@ -57,7 +57,8 @@ pub(super) struct Hold {
     /// Results that are in hand and not yet committed.
     pub(super) results: Vec<Finished>,
     /// The store's time at the claim.
-    pub(super) claimed_at: Timestamp,
+    claimed_at: Timestamp,
+    began: Instant,
     hints: Subscription,
     kept: Kept,
 }
@@ -77,7 +78,7 @@ pub(crate) async fn run(
             return report(
                 id,
                 "releasing an instance",
-                Owner::give_up(store, id, token, store.now() + REST).await,
+                Owner::give_up(store, id, token, Timestamp::from_millis(now) + REST).await,
             );
         }
     };
@@ -88,6 +89,7 @@ pub(crate) async fn run(
         desk: shared.desks.open(id),
         results: Vec::new(),
         claimed_at: Timestamp::from_millis(now),
+        began: Instant::now(),
         hints: store.backend().wakeups().subscribe(Topic::inbox(id)),
         kept: shared.keeper.keep(id, None, grant),
     };
@@ -109,7 +111,7 @@ impl Hold {
                  killing the workers that run it. Resume it to try again"
             );
             tracing::warn!(instance = %self.owner.id(), reason, "the instance is stalled");
-            return Ok(Box::pin(self.owner.stall(reason, false)).await?);
+            return Ok(Box::pin(self.owner.stall(reason, None)).await?);
         }
         // Each round is one execution.
         loop {
@@ -171,8 +173,7 @@ impl Hold {
         if now >= deadline || !self.may_keep() {
             return None;
         }
-        let until_timer =
-            next_timer.map_or(LOOK_EVERY, |at| at.since(self.shared.store.now()).max(TIMER_RETRY));
+        let until_timer = next_timer.map_or(LOOK_EVERY, |at| at.since(self.store_time()).max(TIMER_RETRY));
         tokio::select! {
             biased;
             Some(finished) = self.desk.results.recv() => {
@@ -184,6 +185,11 @@ impl Hold {
             () = self.shared.stopping.cancelled() => None,
             () = sleep_until(now + until_timer.min(LOOK_EVERY)) => Some(true),
         }
+    }
+
+    /// The store's clock, or a little behind it. Timers go by it, so pauses must not go by this machine's.
+    pub(super) fn store_time(&self) -> Timestamp {
+        self.claimed_at + self.began.elapsed()
     }
 
     pub(super) fn may_keep(&self) -> bool {
@@ -200,16 +206,17 @@ impl Hold {
 
     /// The machine is already dropped, so the next hold starts from what is really in the store.
     async fn stop(mut self, stop: Stop) {
-        let (store, id) = (&self.shared.store, self.owner.id().clone());
+        let (store, id, now) = (&self.shared.store, self.owner.id().clone(), self.store_time());
         let fault = match stop {
             Stop::Fault(fault) => fault,
             Stop::Stall(reason) => {
                 tracing::warn!(instance = %id, reason, "the instance is stalled");
-                let Err(fault) = self.owner.stall(reason, true).await else { return };
+                let Err(fault) = self.owner.stall(reason, Some(now)).await else { return };
                 fault
             }
         };
-        let not_before = if matches!(fault, Fault::Lost) { Timestamp::EPOCH } else { store.now() + REST };
+        let not_before =
+            if matches!(fault, Fault::Lost) { Timestamp::EPOCH } else { self.store_time() + REST };
         report(&id, "running a turn", Err(fault));
         report(&id, "releasing an instance", Owner::give_up(store, &id, self.token, not_before).await);
     }

@@ -59,7 +59,7 @@ impl Hold {
             intake = Box::pin(Intake::read(&self.owner, self.results.len())).await?;
         }
         self.results.iter().for_each(|finished| intake.add(&self.owner, &finished.result));
-        let now = self.shared.store.now().max(self.claimed_at);
+        let now = self.shared.store.now().max(self.store_time());
         let turn = unconstrained(async { intake.run(&self.owner, &mut warm.machine, now) }).await?;
         if turn.is_empty() && self.owner.record().stall.is_none() {
             return Ok(false);
