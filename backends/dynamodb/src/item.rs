@@ -3,7 +3,7 @@
 //! | `pk` | `sk` | Other attributes |
 //! |---|---|---|
 //! | `HUB#ID` | `h` | `revision`, `record`, `open`, `listening`, a schedule, a listing, and `top`, `arrival` and `stamp` for the inbox |
-//! | `HUB#ID` | `p` or `m`, and the key in hex | `body` |
+//! | `HUB#ID` | `p` or `m`, and the key in hex | `body`, and on a post that is not its chunk's first, `follows` |
 //! | `HUB#ID` | `t`, and the key in hex | `body`, `progress`, `cancelled`, a schedule |
 //! | `HUB` | a hash of a queue and its shards | `queue`, `shards` |
 //! | `#schema` | `version` | `version` |

@@ -6,14 +6,15 @@ use outlast_core::{
 };
 
 use crate::{
+    error::unavailable,
     expression::Expression,
     inbox::LAST_POST,
     item::{Fields, Item, Part, primary_key, text},
     store::{Shared, now},
-    table::Query,
+    table::{Query, retry},
 };
 
-const WITHOUT_BODIES: &str = "#pk, #sk, #queue, #due, #token, #deliveries, #cancelled";
+const WITHOUT_BODIES: &str = "#pk, #sk, #queue, #due, #token, #deliveries, #cancelled, #follows";
 
 impl Shared {
     pub(crate) fn key(&self, id: &InstanceId, part: Part) -> Item {
@@ -49,11 +50,28 @@ impl Shared {
     }
 
     pub(crate) async fn scan(&self, section: Section, scan: &Scan) -> Result<Vec<Entry>, StoreError> {
-        let part = match section {
-            Section::Pages => Part::Page,
-            Section::Inbox => Part::Message,
+        let items = match section {
+            Section::Pages => self.within(Part::Page, scan).await?,
+            Section::Inbox => retry(|_| self.messages(scan)).await?,
         };
-        self.within(part, scan).await?.into_iter().map(|item| item.into_entry(scan.keys_only)).collect()
+        items.into_iter().map(|item| item.into_entry(scan.keys_only)).collect()
+    }
+
+    /// A query can see part of a transaction, and so a sender's second message without its first. Each post
+    /// of a chunk after the first is marked `follows`. If the one before it is missing, a transactional read
+    /// tells whether that was consumed, or whether to read again.
+    async fn messages(&self, scan: &Scan) -> Result<Vec<Fields>, StoreError> {
+        let (items, mut last) = (self.within(Part::Message, scan).await?, None);
+        for item in &items {
+            let key = item.key("sk")?;
+            let before = Key::new(key.group, key.index.saturating_sub(1));
+            let is_gap = item.flag("follows") && last != Some(before) && before >= scan.first;
+            if is_gap && self.table.settled_exists(self.key(&scan.instance, Part::Message(before))).await? {
+                return Err(unavailable("a query of an inbox saw part of a transaction"));
+            }
+            last = Some(key);
+        }
+        Ok(items)
     }
 
     pub(crate) async fn tasks(&self, scan: &Scan) -> Result<Vec<StoredTask>, StoreError> {

@@ -3,8 +3,8 @@
 use aws_sdk_dynamodb::{
     operation::transact_write_items::TransactWriteItemsError,
     types::{
-        CancellationReason, ConditionCheck, Delete, Put, ReturnValuesOnConditionCheckFailure,
-        TransactWriteItem, Update,
+        CancellationReason, ConditionCheck, Delete, Get, Put, ReturnValuesOnConditionCheckFailure,
+        TransactGetItem, TransactWriteItem, Update,
     },
 };
 use outlast_core::backend::StoreError;
@@ -57,6 +57,30 @@ impl Table {
             };
             *reusable.lock() = in_doubt;
             failures(cancelled.cancellation_reasons())
+        })
+        .await
+    }
+
+    /// Whether the item exists once no transaction is writing it.
+    pub(crate) async fn settled_exists(&self, key: Item) -> Result<bool, StoreError> {
+        let get = Get::builder().table_name(&self.name).set_key(Some(key)).projection_expression("sk");
+        let item = TransactGetItem::builder().get(get.build().map_err(of_build)?).build();
+        let request = self.client.transact_get_items().transact_items(item);
+        retry(|_| async {
+            match request.clone().send().await {
+                Ok(reply) => Ok(reply
+                    .responses()
+                    .iter()
+                    .any(|found| found.item().is_some_and(|item| !item.is_empty()))),
+                Err(error)
+                    if error
+                        .as_service_error()
+                        .is_some_and(|error| error.is_transaction_canceled_exception()) =>
+                {
+                    Err(unavailable("a transaction is writing the item"))
+                }
+                Err(error) => Err(of_sdk(&error)),
+            }
         })
         .await
     }

@@ -112,7 +112,11 @@ impl Shared {
         }
         let mut next_post = Key::new(0, first_post);
         for op in &change.ops {
-            let action = self.action(id, op, &mut next_post, now);
+            let follows = matches!(op, Op::Post(_)) && next_post.index > first_post;
+            let mut action = self.action(id, op, &mut next_post, now);
+            if let (Action::Put(post, _), true) = (&mut action, follows) {
+                post.insert("follows".to_owned(), Bool(true));
+            }
             let meaning = if matches!(op, Op::Post(_)) { Meaning::Race } else { Meaning::Refusal };
             plan.actions.push((action, meaning));
             plan.moves.extend(task_move(id, op, now));

@@ -24,6 +24,8 @@ const RATE: f64 = 0.03;
 /// The chance that a read of an index is stale, and how stale it can be.
 const STALE_RATE: f64 = 0.3;
 const LAG: Duration = Duration::from_millis(100);
+/// The chance that a query of the table sees part of a transaction.
+const TORN_RATE: f64 = 0.1;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Faulty {
@@ -80,7 +82,9 @@ impl Faulty {
             *request.body_mut() = SdkBody::from(query.to_string());
         }
         if query.get("IndexName").is_none() {
-            return self.inner.call(request).await;
+            let response = self.inner.call(request).await?;
+            let is_torn = response.status().is_success() && random_bool(TORN_RATE);
+            return if is_torn { Ok(reply(200, &torn(read(response).await?))) } else { Ok(response) };
         }
         let (query, began) = (query.to_string(), Instant::now());
         self.replies.lock().retain(|_, (at, _)| at.elapsed() < LAG);
@@ -91,13 +95,25 @@ impl Faulty {
         if !fresh.status().is_success() {
             return Ok(fresh);
         }
-        let bytes = ByteStream::new(fresh.into_body()).collect().await;
-        let fresh =
-            serde_json::from_slice(&bytes.map_err(|e| ConnectorError::io(e.into()))?.to_vec()).unwrap();
+        let fresh = read(fresh).await?;
         let response = reply(200, &fresh);
         self.replies.lock().insert(query, (began, fresh));
         Ok(response)
     }
+}
+
+async fn read(response: HttpResponse) -> Result<Value, ConnectorError> {
+    let bytes = ByteStream::new(response.into_body()).collect().await;
+    Ok(serde_json::from_slice(&bytes.map_err(|error| ConnectorError::io(error.into()))?.to_vec()).unwrap())
+}
+
+/// Shows a transaction's later post without the one before it.
+fn torn(mut page: Value) -> Value {
+    let items = page["Items"].as_array_mut().unwrap();
+    if let Some(hidden) = items.iter().skip(1).position(|item| item.get("follows").is_some()) {
+        items.remove(hidden);
+    }
+    page
 }
 
 /// Cancels a transaction for a conflict on one of its items, or because one is throttled.
