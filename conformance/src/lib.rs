@@ -31,6 +31,7 @@
 mod catalogue;
 mod contract;
 mod faults;
+mod mortal;
 mod rig;
 mod runner;
 mod samples;

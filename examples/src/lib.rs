@@ -14,4 +14,5 @@ tested_docs! {
     readme: "README.md",
     backends: "docs/backends.md",
     guide: "docs/guide.md",
+    stores: "docs/stores.md",
 }

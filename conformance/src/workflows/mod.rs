@@ -5,7 +5,9 @@ pub(crate) mod children;
 pub(crate) mod combinators;
 pub(crate) mod context;
 pub(crate) mod continuing;
+pub(crate) mod crashes;
 pub(crate) mod events;
+pub(crate) mod interference;
 pub(crate) mod retries;
 pub(crate) mod timers;
 
@@ -50,12 +52,29 @@ macro_rules! __workflow_cases {
                 results_for_an_earlier_execution_are_dropped,
                 old_histories_are_swept_and_the_parent_gets_the_last_result,
             }
+            crashes {
+                a_chunked_turn_survives_a_crash_at_every_write,
+                a_child_starts_once_through_a_crash_at_every_write,
+                continue_as_new_survives_a_crash_at_every_write,
+                a_replacement_is_atomic_through_a_crash_at_every_write,
+                a_purge_is_finished_after_a_crash_at_every_write,
+                results_that_arrive_together_survive_a_crash,
+                a_wide_purge_resumes_and_spares_the_living,
+            }
             events {
                 early_events_are_kept_in_order_in_any_letter_case,
                 a_wait_that_lost_swallows_no_event,
                 the_timeout_of_a_satisfied_wait_does_nothing,
                 sent_events_arrive_once_and_in_order,
                 large_events_arrive_whole_and_in_order,
+            }
+            interference {
+                any_number_of_refusing_targets_lets_a_turn_commit,
+                a_command_spares_the_next_instance_with_its_id,
+                a_retried_child_can_reuse_the_ids_of_its_own_children,
+                a_clients_clock_delays_no_timer,
+                a_slow_clock_does_not_make_a_stall_spin,
+                two_results_for_one_task_count_once,
             }
             retries {
                 pauses_grow_to_the_cap_until_the_attempts_run_out,

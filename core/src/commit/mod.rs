@@ -12,6 +12,8 @@ mod intake;
 mod owner;
 mod parcel;
 mod plan;
+#[cfg(test)]
+mod properties;
 mod send;
 mod steer;
 mod sweep;

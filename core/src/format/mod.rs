@@ -4,6 +4,8 @@ pub(crate) mod codec;
 mod job;
 pub mod keys;
 mod message;
+#[cfg(test)]
+mod properties;
 mod record;
 pub mod route;
 

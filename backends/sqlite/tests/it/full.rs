@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use outlast_client::Client;
 use outlast_core::backend::{
     Backend, Change, Claim, Expect, Key, Op, Queue, QueueKind, Route, Scan, Section, StoreError, Token,
     Written,
 };
 use outlast_sqlite::Sqlite;
+use outlast_worker::{Activity, Context, Orchestration, Worker};
 
 use crate::scratch::{Scratch, create, id, write};
 
@@ -86,4 +88,35 @@ async fn the_log_is_reused() {
         write(&store, put("a", round * 10..round * 10 + 10)).await.unwrap();
     }
     assert!(scratch.log_bytes() < 16 << 20, "40 MB of writes left a log of {}", scratch.log_bytes());
+}
+
+#[tokio::test]
+async fn a_full_file_fails_a_start_clearly_and_a_workflow_goes_on_after_a_purge() {
+    const REPEAT: Activity<usize, String> = Activity::new("repeat");
+    const FLOW: Orchestration<String, usize> = Orchestration::new("flow");
+    let scratch = Scratch::new();
+    let store = open_small(&scratch).await;
+    let client = Client::new(store.clone());
+    let run = client.start(FLOW, String::new()).await.unwrap();
+    client.start(FLOW.id("hog"), "x".repeat(700 << 10)).await.unwrap();
+    client.terminate("hog").await.unwrap();
+    let error = client.start(FLOW.id("late"), "x".repeat(250 << 10)).await.unwrap_err();
+    assert!(matches!(error, outlast_client::Error::Store(StoreError::Full(_))), "{error}");
+    assert_eq!(client.get("late").await.unwrap(), None);
+
+    let (ran, mut runs) = tokio::sync::mpsc::channel(8);
+    let _worker = Worker::builder(store)
+        .orchestration(FLOW, |ctx: Context, _| async move { Ok(ctx.call(REPEAT, 500 << 10).await?.len()) })
+        .activity(REPEAT, move |_, count| {
+            ran.try_send(()).unwrap();
+            async move { Ok("y".repeat(count)) }
+        })
+        .start()
+        .unwrap();
+    runs.recv().await.unwrap();
+    let blocked = run.result().timeout(Duration::from_millis(200)).await;
+    assert!(matches!(blocked, Err(outlast_client::Error::Timeout { .. })), "{blocked:?}");
+    assert_eq!(client.purge("hog").await.unwrap(), 1);
+    assert_eq!(run.result().timeout(Duration::from_secs(120)).await.unwrap(), 500 << 10);
+    assert!(runs.is_empty(), "the activity ran again");
 }
