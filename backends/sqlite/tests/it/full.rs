@@ -98,7 +98,7 @@ async fn a_full_file_fails_a_start_clearly_and_a_workflow_goes_on_after_a_purge(
     let store = open_small(&scratch).await;
     let client = Client::new(store.clone());
     let run = client.start(FLOW, String::new()).await.unwrap();
-    client.start(FLOW.id("hog"), "x".repeat(700 << 10)).await.unwrap();
+    client.start(FLOW.id("hog"), "x".repeat(800 << 10)).await.unwrap();
     client.terminate("hog").await.unwrap();
     let error = client.start(FLOW.id("late"), "x".repeat(250 << 10)).await.unwrap_err();
     assert!(matches!(error, outlast_client::Error::Store(StoreError::Full(_))), "{error}");
