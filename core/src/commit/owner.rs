@@ -180,7 +180,17 @@ impl Owner {
         let revision = self.store.environment().revision();
         let state = next.as_ref().map(|next| next.state(Some(&self.record)));
         let own = self.fenced()?.update(revision, state, lease).ops(ops);
-        self.waiting = match self.store.write(Chunk::new([own].into_iter().chain(others))).await? {
+        let chunk = Chunk::new([own].into_iter().chain(others));
+        if let Err(rejected) = chunk.validate(self.store.limits()) {
+            // A holder that was overtaken can take in a result or a timer of the very turn that it is repeating.
+            let stored = self.store.instance(&self.id).await?;
+            return Err(if stored.is_some_and(|stored| stored.revision == self.revision) {
+                rejected.into()
+            } else {
+                Fault::Lost
+            });
+        }
+        self.waiting = match self.store.write(chunk).await? {
             Written::Applied { waiting } => waiting,
             Written::Refused(at) => {
                 match self.store.instance(&self.id).await?.map(|stored| stored.revision) {

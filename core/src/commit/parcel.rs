@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::plan;
 use crate::{
     ExecutionId, HistoryEvent, InstanceId, Parent, Payload,
-    backend::{Change, Expect, Key, LeaseChange, Op, Scan, TaskStart, Token, WriteLimits},
+    backend::{Change, Chunk, Expect, Key, LeaseChange, Op, Scan, TaskStart, Token, WriteLimits, Written},
     format::{Content, Message, Record, Sweep, keys},
     history::Log,
     names::StartOptions,
@@ -43,6 +43,8 @@ pub(super) struct Parcel {
     pub(super) change: Change,
     parts: Vec<(Key, Bytes)>,
     upload: Option<(Key, Token)>,
+    /// Whether a try to deliver it went unanswered, and so may still land.
+    pub(super) is_in_doubt: bool,
 }
 
 pub(super) fn page_bytes(limits: WriteLimits) -> usize {
@@ -52,7 +54,7 @@ pub(super) fn page_bytes(limits: WriteLimits) -> usize {
 impl Parcel {
     /// One that needs no upload.
     pub(super) fn ready(change: Change) -> Self {
-        Self { change, parts: Vec::new(), upload: None }
+        Self { change, parts: Vec::new(), upload: None, is_in_doubt: false }
     }
 
     pub(super) fn message(store: &Store, to: &InstanceId, message: &Message) -> Self {
@@ -135,10 +137,16 @@ impl Parcel {
 
     /// Uploads and writes it, with `beside` in the same change. Returns whether it is known to be applied.
     pub(super) async fn deliver(&mut self, store: &Store, beside: Option<Op>) -> Result<bool, Fault> {
-        if self.upload(store, self.change.expect).await?
-            && store.applied(self.change.clone().ops(beside)).await?
-        {
-            return Ok(true);
+        if self.upload(store, self.change.expect).await? {
+            let (chunk, mut tries) = (Chunk::from(self.change.clone().ops(beside)), 0);
+            let send = || {
+                tries += 1;
+                store.backend().write(chunk.clone())
+            };
+            if matches!(store.retry(send).await?, Written::Applied { .. }) {
+                return Ok(true);
+            }
+            self.is_in_doubt = tries > 1;
         }
         self.abandon(store).await?;
         Ok(false)

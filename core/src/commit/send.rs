@@ -43,17 +43,27 @@ pub async fn create(store: &Store, new: &NewInstance) -> Result<Result<Execution
 pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) -> Result<Steered, Fault> {
     let message = Message::new(store.now(), None, HistoryEvent::EventRaised { name, data });
     let receipt = keys::receipt(message.at, store.environment().random());
+    let (insert, mut is_in_doubt) = (Op::InsertPage(receipt, Default::default()), false);
     for _ in 0..MOST_RACES {
-        let insert = Op::InsertPage(receipt, Default::default());
-        if Parcel::message(store, id, &message).deliver(store, Some(insert)).await?
+        let mut parcel = Parcel::message(store, id, &message);
+        if parcel.deliver(store, Some(insert.clone())).await?
             || !store.scan(Section::Pages, Scan::new(id.clone(), 1).range(receipt, receipt)).await?.is_empty()
         {
             return Ok(Steered::Done);
         }
-        match store.instance(id).await?.as_ref().map(Record::read).transpose()? {
-            Some(record) if record.is_open() => {}
-            Some(record) if !record.is_purging() => return Ok(Steered::Refused(record.status())),
-            _ => return Ok(Steered::Missing),
+        is_in_doubt |= parcel.is_in_doubt;
+        let Some(stored) = store.instance(id).await? else { return Ok(Steered::Missing) };
+        match Record::read(&stored)? {
+            record if record.is_open() => {}
+            record if record.is_purging() => return Ok(Steered::Missing),
+            record => {
+                // A try that is still on its way must not reach an instance that later replaces this one.
+                if is_in_doubt {
+                    let bar = Op::PutPage(receipt, Default::default());
+                    store.write(Change::new(id.clone(), Expect::Revision(stored.revision)).op(bar)).await?;
+                }
+                return Ok(Steered::Refused(record.status()));
+            }
         }
     }
     Err(contended(id))

@@ -39,8 +39,8 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
                 let progress = stored.progress.as_deref().and_then(|bytes| str::from_utf8(bytes).ok());
                 task.run(execution, call, progress.map(Payload::from_text)).await;
             }
-            Err(Fault::Unreadable(reason)) => {
-                task.fail(execution, Failure::new(Failure::UNREADABLE, reason)).await
+            Err(fault @ Fault::Unreadable(_)) => {
+                report(id, "failing an unreadable task", Box::pin(unreadable(task, &stored, fault)).await);
             }
             Err(fault) => report(id, "reading an activity's input", Err(fault)),
         },
@@ -50,7 +50,7 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
     }
 }
 
-/// The key still says which step the task was for, so the orchestration can be told.
+/// The key still says which step the task was for, so the orchestration can be told, unless it was replaced.
 async fn unreadable(task: Task, stored: &StoredTask, fault: Fault) -> Result<(), Fault> {
     let (store, key, token) = (&task.shared.store, task.key, task.token);
     if route::is_engine(&stored.route) {
