@@ -42,7 +42,7 @@ impl Registry {
         name: &str,
         function: impl Function<Context, I, O>,
     ) -> Result<(), Invalid> {
-        add(&mut self.orchestrations, "orchestration", name, function)
+        add(&mut self.orchestrations, "orchestration", name, |_| Ok(()), function)
     }
 
     pub(crate) fn add_activity<I: DeserializeOwned, O: Serialize>(
@@ -50,7 +50,7 @@ impl Registry {
         name: &str,
         function: impl Function<ActivityContext, I, O>,
     ) -> Result<(), Invalid> {
-        add(&mut self.activities, "activity", name, function)
+        add(&mut self.activities, "activity", name, ActivityContext::check_start, function)
     }
 
     /// The queues that may hold work for this worker.
@@ -72,6 +72,7 @@ fn add<C: Send + 'static, I: DeserializeOwned, O: Serialize>(
     handlers: &mut BTreeMap<String, Handler<C>>,
     kind: &str,
     name: &str,
+    may_start: fn(&C) -> Result<()>,
     function: impl Function<C, I, O>,
 ) -> Result<(), Invalid> {
     check_name(&format!("the {kind}'s name"), name)?;
@@ -84,8 +85,12 @@ fn add<C: Send + 'static, I: DeserializeOwned, O: Serialize>(
         let shared = shared.clone();
         Box::pin(async move {
             let (label, function) = &*shared;
-            let running = function.call(context, input.decode_as(format_args!("the input of {label}"))?);
-            drop(input);
+            let running = {
+                let decoded = input.decode_as(format_args!("the input of {label}"))?;
+                drop(input);
+                may_start(&context)?;
+                function.call(context, decoded)
+            };
             let output = running.await?;
             Ok(Payload::encode(format_args!("the result of {label}"), &output)?)
         })

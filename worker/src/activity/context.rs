@@ -16,7 +16,7 @@ use outlast_core::{
 };
 use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::Instant};
 
 /// Why an activity should stop. Nothing forces it to, except the end of a shutdown's grace.
 ///
@@ -59,6 +59,8 @@ pub(super) struct Attempt {
     pub(super) number: u32,
     pub(super) progress: Mutex<Payload>,
     pub(super) signal: Signal,
+    /// Until when the lease is known to last.
+    pub(super) start_by: Instant,
 }
 
 #[derive(Default)]
@@ -69,6 +71,16 @@ pub(super) struct Signal {
 }
 
 impl ActivityContext {
+    /// The last look at the lease, made with nothing between it and the user's code, where a frozen process
+    /// could lose it.
+    pub(crate) fn check_start(&self) -> Result<()> {
+        if Instant::now() < self.0.start_by {
+            return Ok(());
+        }
+        self.0.signal.seen.store(true, Relaxed);
+        Err(Interruption::LeaseLost.into())
+    }
+
     /// The instance that called it.
     pub fn instance_id(&self) -> &InstanceId {
         &self.0.instance

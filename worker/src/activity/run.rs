@@ -18,7 +18,7 @@ use crate::{
     worker::{Shared, report},
 };
 
-/// A store that takes longer than a lease to answer this many times in a row is believed anyway.
+/// A store that takes half a lease to answer this many times in a row is believed anyway.
 const MOST_CONFIRMATIONS: usize = 8;
 
 /// A task that this worker holds.
@@ -57,11 +57,12 @@ impl Task {
                 Failure::new(Failure::UNREADABLE, format!("the task for {name:?} is in the wrong queue"));
             return self.fail(execution, failure).await;
         };
-        if self.kept.age().is_none_or(|age| age >= self.shared.settings.lease)
-            && !Box::pin(self.confirm()).await
-        {
-            return;
-        }
+        let (now, lease) = (Instant::now(), self.shared.settings.lease);
+        let start_by = match self.kept.age().filter(|&age| age < lease / 2) {
+            Some(age) => Some(now + (lease - age)),
+            None => Box::pin(self.confirm()).await,
+        };
+        let Some(start_by) = start_by else { return };
         let attempt = Arc::new(Attempt {
             store: self.shared.store.clone(),
             instance: self.instance.clone(),
@@ -72,6 +73,7 @@ impl Task {
             number: attempt,
             progress: stored.unwrap_or(progress).into(),
             signal: Default::default(),
+            start_by,
         });
         let work = AssertUnwindSafe(handler(ActivityContext(attempt.clone()), input)).catch_unwind();
         let outcome = tokio::select! {
@@ -96,21 +98,21 @@ impl Task {
         }
     }
 
-    /// Asks whether a lease that may have run out is still ours. A worker that was frozen between a claim
+    /// Asks whether a lease that may have run out is still ours, and gives until when. A worker that was frozen between a claim
     /// and the start would otherwise begin work that another has long finished.
-    async fn confirm(&self) -> bool {
+    async fn confirm(&self) -> Option<Instant> {
         let (store, key, token) = (&self.shared.store, self.key, self.token);
         let extend =
             Op::UpdateTask { key, token, progress: None, start: TaskStart::Leased(token, store.lease()) };
         for _ in 0..MOST_CONFIRMATIONS {
             let (asked_at, change) = (Instant::now(), Change::new(self.instance.clone(), Expect::Any));
             if !store.applied(change.op(extend.clone())).await.unwrap_or(false) {
-                return false;
-            } else if asked_at.elapsed() < store.lease() {
-                break;
+                return None;
+            } else if asked_at.elapsed() < store.lease() / 2 {
+                return Some(asked_at + store.lease());
             }
         }
-        true
+        Some(Instant::now() + store.lease())
     }
 
     /// Passes interruptions on. It returns when the activity must be dropped.
