@@ -31,6 +31,11 @@ impl Rig {
         self.store.rule(rule);
     }
 
+    /// Whether a case can afford thousands of instances. Where writes are small, it takes many more of them.
+    pub(crate) fn has_roomy_writes(&self) -> bool {
+        self.lowered.unwrap_or(self.store.backend.limits()).items_per_write() > 1000
+    }
+
     /// A new connection, as another process would have, under this level's limits.
     pub(crate) async fn connect(&self) -> Arc<dyn Backend> {
         lower(&self.store.connect().await, self.lowered)

@@ -4,7 +4,6 @@
 use std::{sync::Arc, time::Duration};
 
 use outlast_client::{Client, Error, HistoryEvent, IfExists, Status};
-use outlast_core::backend::Backend;
 use outlast_worker::{Activity, Context, Event, Orchestration, Worker, WorkerBuilder};
 use parking_lot::Mutex;
 
@@ -263,8 +262,7 @@ pub(crate) async fn a_wide_purge_resumes_and_spares_the_living(rig: Rig) {
         "A purge of more instances than one page holds can be cut short and repeated, and removes only them.",
     );
     const BROOD: Orchestration<usize, ()> = Orchestration::new("brood");
-    // Where writes are small this takes many more of them, and a little over one page shows the same.
-    let children = if rig.connect().await.limits().items_per_write() > 1000 { 2500 } else { 90 };
+    let children = if rig.has_roomy_writes() { 2500 } else { 90 };
     let child = |n| format!("child-{n}");
     let worker = cast(rig.worker()).orchestration(BROOD, move |ctx: Context, count| async move {
         ctx.all((0..count).map(|n| ctx.call(super::cast::ECHO.id(child(n)), String::new()))).await.map(drop)

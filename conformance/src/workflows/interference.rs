@@ -5,8 +5,8 @@ use std::{sync::Arc, time::Duration};
 use outlast_client::{Client, HistoryEvent, IfExists, Status, Timestamp};
 use outlast_core::{
     backend::{
-        self, Backend, Change, Chunk, Environment, Expect, Op, Scan, StoreError, TaskStart, Written,
-        async_trait,
+        self, Backend, Change, Chunk, Claim, Claimed, Environment, Expect, Op, Scan, StoreError, TaskStart,
+        Written, async_trait,
     },
     engine::Record,
 };
@@ -151,4 +151,29 @@ pub(crate) async fn two_results_for_one_task_count_once(rig: Rig) {
         count_events(&rig, run.id(), |event| matches!(event, HistoryEvent::ActivityCompleted { .. })).await,
         1
     );
+}
+
+pub(crate) async fn a_claim_slower_than_its_lease_still_gets_work_done(rig: Rig) {
+    rig.rule("Work whose claim took longer than the lease is run, once, if nobody else has taken it.");
+    struct SlowClaims(Arc<dyn Backend>);
+    #[async_trait]
+    impl backend::Layer for SlowClaims {
+        fn inner(&self) -> &dyn Backend {
+            &*self.0
+        }
+
+        async fn claim(&self, claim: Claim) -> Result<Claimed, StoreError> {
+            let lease = claim.lease;
+            let claimed = self.inner().claim(claim).await;
+            tokio::time::sleep(2 * lease).await;
+            claimed
+        }
+    }
+    let latch = Latch::default();
+    latch.released.add(1);
+    // With its one slot in use, it cannot claim the task from itself.
+    let slow =
+        Worker::builder(SlowClaims(rig.connect().await)).lease(Duration::from_millis(500)).max_activities(1);
+    let _workers = [latch.work(slow, "done"), cast(rig.worker())].map(|worker| worker.start().unwrap());
+    assert_eq!((rig.run(JOB, ()).await, latch.started.get()), ("done".to_owned(), 1));
 }

@@ -74,6 +74,7 @@ macro_rules! __workflow_cases {
                 a_retried_child_can_reuse_the_ids_of_its_own_children,
                 a_clients_clock_delays_no_timer,
                 a_slow_clock_does_not_make_a_stall_spin,
+                a_claim_slower_than_its_lease_still_gets_work_done,
                 two_results_for_one_task_count_once,
             }
             retries {

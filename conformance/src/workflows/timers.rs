@@ -108,7 +108,8 @@ pub(crate) async fn withdrawn_timers_leave_no_rows(rig: Rig) {
         rig.result::<()>(name).await;
         await_rows(rig, name, 0).await;
     };
-    stream::iter(0..20).for_each_concurrent(10, follow).await;
+    let instances = if rig.has_roomy_writes() { 1000 } else { 20 };
+    stream::iter(0..instances).for_each_concurrent(50, follow).await;
 }
 
 async fn await_rows(rig: &Rig, name: &str, rows: usize) {

@@ -11,7 +11,7 @@ use tokio::{
 
 use crate::order::{ORDER, Order, PAYMENT, PAYMENTS};
 
-/// An order that has not ended by then counts as lost.
+/// An order that has not ended this long after the last start counts as lost.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(240);
 const MOST_IN_FLIGHT: usize = 100;
 
@@ -48,7 +48,7 @@ impl Load {
             (Self::new(client), Instant::now(), interval(Duration::from_secs(1) / starts_a_second));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         while ticks.tick().await - began < length {
-            load.place(true).await?;
+            load.place(true, began + length).await?;
         }
         Ok(load)
     }
@@ -56,12 +56,12 @@ impl Load {
     pub(crate) async fn at_once(client: Client, orders: u64) -> anyhow::Result<Self> {
         let mut load = Self::new(client);
         for n in 0..orders {
-            load.place(n % 50 == 0).await?;
+            load.place(n % 50 == 0, Instant::now()).await?;
         }
         Ok(load)
     }
 
-    async fn place(&mut self, is_full: bool) -> anyhow::Result<()> {
+    async fn place(&mut self, is_full: bool, last_start: Instant) -> anyhow::Result<()> {
         let (client, room) = (self.client.clone(), self.room.clone().acquire_owned().await?);
         let id = format!("order-{}-{}", self.run, self.orders.len());
         self.orders.spawn(async move {
@@ -71,7 +71,12 @@ impl Load {
                 for payment in PAYMENTS.into_iter().filter(|_| is_full) {
                     client.raise(&id, PAYMENT, payment).await?;
                 }
-                Ok((run.result().timeout(PATIENCE).await?, Timestamp::now()))
+                Ok((
+                    run.result()
+                        .timeout(PATIENCE + last_start.saturating_duration_since(Instant::now()))
+                        .await?,
+                    Timestamp::now(),
+                ))
             };
             let outcome = outcome.await.map_err(|error: outlast_client::Error| error.to_string());
             drop(room);
