@@ -60,6 +60,53 @@ pub enum Error {
         /// The output that it was terminated with, if any.
         output: Payload,
     },
+    /// The instance has no result, because it was cancelled.
+    #[error("the instance {id:?} was cancelled")]
+    #[non_exhaustive]
+    Cancelled {
+        /// The instance.
+        id: InstanceId,
+    },
+    /// The call needs an instance that has failed.
+    #[error("the instance {id:?} is {status}, and only one that has failed can be rewound")]
+    #[non_exhaustive]
+    NotFailed {
+        /// The instance.
+        id: InstanceId,
+        /// Its status.
+        status: Status,
+    },
+    /// The instance has had no such execution, or no longer keeps its history.
+    #[error("the instance {id:?} has no history of an execution {number}: its current one is {current}")]
+    #[non_exhaustive]
+    NoSuchExecution {
+        /// The instance.
+        id: InstanceId,
+        /// The number asked for.
+        number: u32,
+        /// That of its current execution.
+        current: u32,
+    },
+    /// No worker took a query.
+    #[error("no worker took the query for {id:?} within {waited:?}: start one that runs its orchestration")]
+    #[non_exhaustive]
+    NoWorker {
+        /// The instance.
+        id: InstanceId,
+        /// The timeout.
+        waited: Duration,
+    },
+    /// A query's handler is missing, or it failed.
+    #[error("the instance {id:?} could not answer the query {query:?}: {failure}")]
+    #[non_exhaustive]
+    QueryFailed {
+        /// The instance.
+        id: InstanceId,
+        /// The query.
+        query: String,
+        /// Why.
+        failure: Failure,
+    },
     /// A wait ran out of time. The instance goes on.
     #[error("gave up waiting for the instance {id:?} after {waited:?}")]
     #[non_exhaustive]

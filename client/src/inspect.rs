@@ -1,4 +1,4 @@
-//! Reading an instance and its history.
+//! Reading an instance.
 
 use outlast_core::{
     HistoryEvent, InstanceId, Payload,
@@ -17,13 +17,6 @@ impl Client {
         self.consistently(&id, |record| self.load(&id, record)).await
     }
 
-    /// Reads the history of an instance's current execution.
-    pub async fn history(&self, id: impl AsRef<str>) -> Result<Vec<HistoryEvent>, Error> {
-        let id = InstanceId::new(id)?;
-        let history = self.consistently(&id, |record| self.events(&id, record)).await?;
-        history.ok_or(Error::NotFound { id })
-    }
-
     /// An instance that is half purged is already gone, and one whose record is unreadable is stalled.
     pub(crate) async fn record(&self, id: &InstanceId) -> Result<Option<Record>, Error> {
         Ok(self
@@ -37,7 +30,7 @@ impl Client {
 
     /// Runs `read` on the instance's record. Pages go missing when an instance is replaced or purged, so
     /// they count as damage only if the record has not moved on.
-    async fn consistently<T, F>(
+    pub(crate) async fn consistently<T, F>(
         &self,
         id: &InstanceId,
         read: impl Fn(Record) -> F,
@@ -74,7 +67,9 @@ impl Client {
             Some(HistoryEvent::Completed { output, .. } | HistoryEvent::Terminated { output, .. }) => {
                 (output, None)
             }
-            Some(HistoryEvent::Failed { failure, .. }) => (Payload::default(), Some(failure)),
+            Some(HistoryEvent::Failed { failure, .. } | HistoryEvent::Aborted { failure, .. }) => {
+                (Payload::default(), Some(failure))
+            }
             _ => (Payload::default(), None),
         };
         Ok(Instance { summary: Summary::new(id.clone(), record), input, output, failure })
@@ -88,18 +83,5 @@ impl Client {
     ) -> Result<Option<HistoryEvent>, Fault> {
         let Some(at) = at else { return Ok(None) };
         HistoryReader::new(&self.store, id, record.execution, &record.log, at).one().await.map(Some)
-    }
-
-    async fn events(&self, id: &InstanceId, record: Record) -> Result<Vec<HistoryEvent>, Fault> {
-        if let Some(stall) = record.stall.as_ref().filter(|_| record.log.events == 0) {
-            return Err(Fault::Unreadable(stall.reason.clone()));
-        }
-        let mut reader =
-            HistoryReader::new(&self.store, id, record.execution, &record.log, Position::default());
-        let mut events = Vec::new();
-        while !reader.is_finished() {
-            events.extend(reader.next_batch().await?);
-        }
-        Ok(events)
     }
 }

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, ops::Deref};
 
-use outlast_core::{ExecutionId, Failure, InstanceId, Parent, Payload, Status, Timestamp, engine::Record};
+use outlast_core::{
+    ExecutionId, Failure, InstanceId, Parent, Payload, Status, Terms, Timestamp, engine::Record,
+};
 
 /// An instance without its input and output, as a listing gives it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -12,7 +14,7 @@ pub struct Summary {
     pub id: InstanceId,
     /// The orchestration.
     pub name: String,
-    /// The version that it was started with.
+    /// The version of its current execution.
     pub version: Option<String>,
     /// Where it is in its life.
     pub status: Status,
@@ -26,6 +28,8 @@ pub struct Summary {
     pub parent: Option<Parent>,
     /// Its tags.
     pub tags: BTreeMap<String, String>,
+    /// Its task queue, memo, headers, timeout and attempt.
+    pub terms: Terms,
     /// When it was started.
     pub created_at: Timestamp,
     /// When it last changed.
@@ -44,7 +48,7 @@ pub struct Instance {
     pub input: Payload,
     /// What it returned, or was terminated with. Absent until then.
     pub output: Payload,
-    /// Why it failed, if it did.
+    /// Why it failed, if it did or was cancelled.
     pub failure: Option<Failure>,
 }
 
@@ -68,6 +72,7 @@ impl Summary {
             execution: record.execution,
             parent: record.parent,
             tags: record.tags,
+            terms: record.terms,
             created_at: record.created_at,
             updated_at: record.updated_at,
         }

@@ -26,27 +26,35 @@
 //! # }
 //! ```
 
+mod again;
 mod client;
 mod descent;
 mod error;
+mod history;
 mod inspect;
 mod instance;
 mod list;
 mod purge;
+mod query;
+mod raise;
 mod start;
 mod steer;
 mod wait;
 
+pub use again::Restart;
 pub use client::Client;
 pub use error::Error;
+pub use history::History;
 pub use instance::{Instance, Summary};
 pub use list::{List, Page, PageToken};
 pub use outlast_core::{
-    Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Parent, Payload, Status,
-    TimerOrigin, Timestamp, UnreadEvent,
+    Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Parent, ParentEnd,
+    Payload, Query, RetryPolicy, Status, Terms, TimerOrigin, Timestamp, UnreadEvent,
     backend::{BackendExt, StoreError, WriteLimits},
 };
 pub use purge::Purge;
+pub use query::Ask;
+pub use raise::Raise;
 pub use start::{Handle, IfExists, Start};
 pub use steer::Terminate;
 pub use wait::{Output, Wait};

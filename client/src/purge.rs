@@ -28,7 +28,7 @@ impl Client {
     }
 
     async fn purge_one(&self, id: InstanceId, only: Option<ExecutionId>) -> Result<u64, Error> {
-        match Box::pin(steer(&self.store, &id, only, &Command::Purge)).await? {
+        match steer(&self.store, &id, only, &Command::Purge).await? {
             Steered::Refused(status) => Err(Error::NotEnded { id, status }),
             steered => Ok((steered == Steered::Done).into()),
         }
@@ -54,13 +54,8 @@ impl Purge {
             }
             // Its last turn may have children still to start. On an ended instance, this only finishes that.
             if record.has_duty() {
-                Box::pin(steer(
-                    &client.store,
-                    &id,
-                    Some(record.execution),
-                    &Command::Terminate(Payload::default()),
-                ))
-                .await?;
+                steer(&client.store, &id, Some(record.execution), &Command::Terminate(Payload::default()))
+                    .await?;
             }
         }
         // Children before their parent, which is the only way to find them again.

@@ -50,7 +50,7 @@ pub struct Handle<O> {
 }
 
 impl Client {
-    /// Starts an instance. Its id, version, tags and start time ride on the [`Orchestration`].
+    /// Starts an instance. Its id and its other options ride on the [`Orchestration`].
     pub fn start<I: Serialize, O>(&self, orchestration: Orchestration<I, O>, input: I) -> Start<O> {
         let options = orchestration.into_options();
         let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input);
@@ -58,7 +58,7 @@ impl Client {
     }
 
     /// A UUID of version 7. It starts with the time, which keeps a store's newest rows together.
-    fn new_id(&self) -> InstanceId {
+    pub(crate) fn new_id(&self) -> InstanceId {
         let [random @ .., _, _, _, _, _, _] = self.store.environment().random().to_be_bytes();
         let id =
             uuid::Builder::from_unix_timestamp_millis(self.store.now().as_millis().unsigned_abs(), &random);
@@ -73,12 +73,20 @@ impl<O> Start<O> {
     }
 
     async fn send(self) -> Result<Handle<O>, Error> {
-        let Self { client, options, input, if_exists, output } = self;
+        let Self { client, options, input, if_exists, .. } = self;
         let id = options.check()?.unwrap_or_else(|| client.new_id());
-        if options.retry.is_some() {
-            return Err(Invalid::malformed("a retry policy", "applies only to a sub-orchestration").into());
-        }
-        let new = NewInstance::new(id.clone(), options, input?);
+        client.create(id.clone(), NewInstance::new(id, options, input?), if_exists).await
+    }
+}
+
+impl Client {
+    pub(crate) async fn create<O>(
+        self,
+        id: InstanceId,
+        new: NewInstance,
+        if_exists: IfExists,
+    ) -> Result<Handle<O>, Error> {
+        let (client, output) = (self, PhantomData);
         for _ in 0..MOST_TRIES {
             let (execution, is_new) = match (create(&client.store, &new).await?, if_exists) {
                 (Ok(execution), _) => (execution, true),
@@ -87,9 +95,7 @@ impl<O> Start<O> {
                 }
                 (Err(holder), IfExists::Skip) => (holder.execution, false),
                 (Err(_), IfExists::Replace) => {
-                    match Box::pin(steer(&client.store, &id, None, &Command::Replace(Box::new(new.clone()))))
-                        .await?
-                    {
+                    match steer(&client.store, &id, None, &Command::Replace(Box::new(new.clone()))).await? {
                         Steered::Replaced(execution) => (execution, true),
                         _ => continue,
                     }

@@ -1,10 +1,10 @@
-//! Raising events, suspending, resuming and terminating.
+//! Suspending, resuming, cancelling and terminating.
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    Event, InstanceId, Invalid, Payload,
-    engine::{Command, Steered, raise, steer},
-    limits::check_name,
+    InstanceId, Invalid, Payload,
+    engine::{Command, Steered, steer},
+    limits::REWINDS,
 };
 use serde::Serialize;
 
@@ -24,20 +24,6 @@ pub struct Terminate {
 }
 
 impl Client {
-    /// Sends an event to an instance that has not ended. It is kept until the code waits for it. Events
-    /// raised one after another arrive in that order.
-    pub async fn raise<T: Serialize>(
-        &self,
-        id: impl AsRef<str>,
-        event: Event<T>,
-        data: T,
-    ) -> Result<(), Error> {
-        let (id, name) = (InstanceId::new(id)?, event.name().to_owned());
-        check_name("the event's name", &name)?;
-        let data = Payload::encode(format_args!("the data of event {name:?}"), &data)?;
-        acknowledge(raise(&self.store, &id, name, data).await?, id)
-    }
-
     /// Pauses an instance. Once this returns it takes no further turn. Activities that it has scheduled
     /// still run, and their results gather with its events and timers. Suspending twice is no error.
     pub async fn suspend(&self, id: impl AsRef<str>) -> Result<(), Error> {
@@ -47,6 +33,13 @@ impl Client {
     /// Lets a suspended instance go on, and has a stalled one tried again now. Any other is left as it is.
     pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), Error> {
         self.command(InstanceId::new(id)?, &Command::Resume).await
+    }
+
+    /// Asks an instance to cancel. Its code sees that in its next turn, and can clean up: see
+    /// `Context::shielded`. One that has not begun to run is cancelled at once, and one that has ended is left
+    /// as it is.
+    pub async fn cancel(&self, id: impl AsRef<str>) -> Result<(), Error> {
+        self.command(InstanceId::new(id)?, &Command::Cancel).await
     }
 
     /// Ends an instance at once, without running its code. Its timers and queued activities are removed,
@@ -61,16 +54,20 @@ impl Client {
         }
     }
 
-    async fn command(&self, id: InstanceId, command: &Command) -> Result<(), Error> {
-        acknowledge(Box::pin(steer(&self.store, &id, None, command)).await?, id)
+    pub(crate) async fn command(&self, id: InstanceId, command: &Command) -> Result<(), Error> {
+        acknowledge(steer(&self.store, &id, None, command).await?, id)
     }
 }
 
-fn acknowledge(steered: Steered, id: InstanceId) -> Result<(), Error> {
+pub(crate) fn acknowledge(steered: Steered, id: InstanceId) -> Result<(), Error> {
     match steered {
         Steered::Done | Steered::Replaced(_) => Ok(()),
         Steered::Missing => Err(Error::NotFound { id }),
         Steered::Refused(status) => Err(Error::Ended { id, status }),
+        Steered::TooManyRewinds => {
+            let problem = format!("has been rewound {REWINDS} times, which is the limit: restart it");
+            Err(Invalid::malformed(format!("the instance {id:?}"), problem).into())
+        }
     }
 }
 
@@ -95,7 +92,7 @@ impl Terminate {
         // A parent before its children, so that it can start no more of them.
         while let Some(visit) = descent.next().await? {
             if let Visit::Enter(id, record) = visit {
-                Box::pin(steer(&client.store, &id, Some(record.execution), &command)).await?;
+                steer(&client.store, &id, Some(record.execution), &command).await?;
             }
         }
         Ok(())

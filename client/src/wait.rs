@@ -103,7 +103,7 @@ impl IntoFuture for Wait {
 
 impl<O> Handle<O> {
     /// Waits until the instance has ended, and gives what it returned. If it did not complete, the error is
-    /// [`Error::Failed`] or [`Error::Terminated`].
+    /// [`Error::Failed`], [`Error::Cancelled`] or [`Error::Terminated`].
     pub fn result(&self) -> Output<O> {
         Output { handle: self.clone(), timeout: None }
     }
@@ -128,7 +128,10 @@ impl<O: DeserializeOwned> Output<O> {
             Ok(Some(HistoryEvent::Completed { output, .. })) => {
                 Ok(output.decode_as(format_args!("the result of instance {id:?}"))?)
             }
-            Ok(Some(HistoryEvent::Failed { failure, .. })) => Err(Error::Failed { id, failure }),
+            Ok(Some(_)) if record.status() == Status::Cancelled => Err(Error::Cancelled { id }),
+            Ok(Some(HistoryEvent::Failed { failure, .. } | HistoryEvent::Aborted { failure, .. })) => {
+                Err(Error::Failed { id, failure })
+            }
             Ok(Some(HistoryEvent::Terminated { output, .. })) => Err(Error::Terminated { id, output }),
             Ok(_) => Err(Error::Terminated { id, output: Payload::default() }),
             Err(Fault::Unreadable(_)) if client.record(&id).await?.is_none_or(|now| is_replaced(&now)) => {

@@ -55,6 +55,10 @@ impl Failure {
     pub const TERMINATED: &str = "Terminated";
     /// The kind for an activity whose stored input cannot be read.
     pub const UNREADABLE: &str = "Unreadable";
+    /// The kind for a step or an instance that was cancelled.
+    pub const CANCELLED: &str = "Cancelled";
+    /// The kind for an activity or an instance that ran out of time.
+    pub const TIMEOUT: &str = "Timeout";
 
     const MOST_CAUSES: usize = 32;
 
@@ -88,6 +92,22 @@ impl Failure {
     /// Whether it is marked as not worth retrying.
     pub fn is_permanent(&self) -> bool {
         self.permanent
+    }
+
+    /// Whether it is of the kind [`CANCELLED`](Self::CANCELLED).
+    pub fn is_cancellation(&self) -> bool {
+        self.kind == Self::CANCELLED
+    }
+
+    #[doc(hidden)]
+    pub fn cancelled(what: impl fmt::Display) -> Self {
+        Self::new(Self::CANCELLED, format!("{what} was cancelled")).permanent()
+    }
+
+    /// The same failure, with further causes at the end of its chain.
+    pub(crate) fn and(self, causes: impl IntoIterator<Item = String>) -> Self {
+        let chain = self.causes.into_iter().chain(causes);
+        Self { permanent: self.permanent, ..Self::with_causes(self.kind, self.message, chain) }
     }
 
     fn with_causes(kind: String, message: String, chain: impl IntoIterator<Item = String>) -> Self {

@@ -75,11 +75,11 @@ impl<'b, C> Decode<'b, C> for InstanceId {
 /// The id of one execution of an instance, shown as 32 hex digits.
 ///
 /// Starting an instance draws 96 random bits. Its executions share them and count up in the other 32.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ExecutionId(u128);
 
 impl ExecutionId {
-    /// How often the instance had continued as new when this execution began.
+    /// How often the instance had continued as new, or been retried, when this execution began.
     pub fn number(self) -> u32 {
         self.0 as u32
     }
@@ -95,7 +95,8 @@ impl ExecutionId {
         self.numbered(0) == other.numbered(0)
     }
 
-    pub(crate) fn numbered(self, number: u32) -> Self {
+    #[doc(hidden)]
+    pub fn numbered(self, number: u32) -> Self {
         Self(self.0 >> 32 << 32 | u128::from(number))
     }
 

@@ -20,17 +20,19 @@ mod replay;
 mod retry;
 mod status;
 mod store;
+mod terms;
 mod time;
 
-pub use context::{Callable, Context, ContinueAsNew, Either, Step, Waitable};
+pub use context::{Callable, Child, Context, ContinueAsNew, Either, Saga, Step, Waitable};
 pub use failure::{Failure, Result};
 pub use history::{HistoryEvent, Parent, TimerOrigin, UnreadEvent};
 pub use ids::{ExecutionId, InstanceId};
 pub use limits::Invalid;
-pub use names::{Activity, Event, Orchestration, TimedEvent};
+pub use names::{Activity, Event, Orchestration, Query, TimedEvent};
 pub use payload::Payload;
 pub use retry::RetryPolicy;
 pub use status::Status;
+pub use terms::{ParentEnd, Terms};
 pub use time::Timestamp;
 pub use uuid::Uuid;
 
@@ -40,11 +42,11 @@ pub mod engine {
     pub use crate::{
         commit::{
             ActivityResult, Command, Committed, Intake, NewInstance, Owner, Steered, Turn, children, create,
-            raise, steer, sweep,
+            query, raise, run_errand, steer,
         },
-        format::{Job, Message, Record, Stall, keys, route},
-        history::{HistoryReader, Log, Position},
-        names::StartOptions,
+        format::{Errand, Inheritance, Job, Message, Record, Stall, keys, route},
+        history::{HistoryReader, Log, Position, Undone},
+        names::{ANY_VERSION, StartOptions},
         replay::{Code, Identity, Machine, Stuck, panic_text},
         store::{Fault, Sleep, Store},
     };

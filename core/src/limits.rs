@@ -1,6 +1,6 @@
 //! The limits that are the same on every store, and the error for input that breaks one.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 /// The longest instance id, in bytes.
 pub const INSTANCE_ID_BYTES: usize = 512;
@@ -18,6 +18,12 @@ pub const PROGRESS_BYTES: usize = 64 << 10;
 pub const TAGS: usize = 64;
 /// The largest tag, key and value together, in bytes.
 pub const TAG_BYTES: usize = 1 << 10;
+/// The size of an instance's whole memo, and also of all its headers, keys and values together, in bytes.
+pub const MEMO_BYTES: usize = 4 << 10;
+/// The largest argument or answer of a query, in bytes of JSON.
+pub const QUERY_BYTES: usize = 60 << 10;
+/// How often one execution can be rewound.
+pub const REWINDS: usize = 64;
 /// The most text that one failure keeps, in bytes. The rest is cut, and the cut is marked.
 pub const FAILURE_BYTES: usize = 32 << 10;
 
@@ -92,4 +98,20 @@ pub fn check_tags(tags: &BTreeMap<String, String>) -> Result<(), Invalid> {
         at_most(format_args!("the tag {key:?}"), key.len() + value.len(), TAG_BYTES, "bytes")?;
     }
     Ok(())
+}
+
+/// Checks the memo or the headers, whose name is `what`.
+pub(crate) fn check_notes(what: &str, notes: &BTreeMap<String, String>) -> Result<(), Invalid> {
+    notes.keys().try_for_each(|key| check_name(&format!("a key in {what}"), key))?;
+    // Each entry costs a few bytes more than its text, and many tiny ones must not outgrow the record.
+    at_most(what, notes.len(), TAGS, "entries")?;
+    at_most(what, notes.iter().map(|(key, value)| key.len() + value.len()).sum(), MEMO_BYTES, "bytes")
+}
+
+pub(crate) fn check_timeout(what: &str, timeout: Option<Duration>) -> Result<(), Invalid> {
+    if timeout == Some(Duration::ZERO) {
+        Err(Invalid::malformed(what, "must be more than zero"))
+    } else {
+        Ok(())
+    }
 }

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use crate::{Failure, Invalid};
+use minicbor::{Decode, Encode};
 
-/// When to try a failed activity or sub-orchestration again. The pauses are durable timers.
+use crate::{Failure, Invalid, limits};
+
+/// When to try a failed activity or instance again. The pauses are durable timers.
 ///
 /// ```
 /// # use std::time::Duration;
@@ -65,7 +67,8 @@ impl RetryPolicy {
             let problem = format!("must be at least 1, but is {}", self.factor);
             return Err(Invalid::malformed("the retry policy's back-off `factor`", problem));
         }
-        Ok(())
+        let excepted = self.except.iter().map(|kind| kind.len() + 1).sum();
+        limits::at_most("the retry policy's `except`", excepted, 1 << 10, "bytes")
     }
 
     /// The pause after attempt number `attempt` has failed, or `None` to give up.
@@ -83,5 +86,40 @@ impl RetryPolicy {
         let delay = Duration::try_from_secs_f64(self.first_delay.as_secs_f64() * f64::min(growth, f64::MAX));
         let delay = delay.map_or(cap, |delay| delay.min(cap));
         self.total_time.is_none_or(|total| elapsed.saturating_add(delay) <= total).then_some(delay)
+    }
+}
+
+/// The policy of an instance that a client started, which has no parent's code to keep it.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct StoredPolicy {
+    #[n(0)]
+    attempts: u32,
+    #[n(1)]
+    first_delay: Duration,
+    #[n(2)]
+    factor_bits: u64,
+    #[n(3)]
+    except: Vec<String>,
+    #[n(4)]
+    max_delay: Option<Duration>,
+    #[n(5)]
+    total_time: Option<Duration>,
+}
+
+impl StoredPolicy {
+    pub(crate) fn new(policy: RetryPolicy) -> Self {
+        let RetryPolicy { attempts, first_delay, factor, max_delay, total_time, except } = policy;
+        let except = except.iter().map(ToString::to_string).collect();
+        Self { attempts, first_delay, factor_bits: factor.to_bits(), except, max_delay, total_time }
+    }
+
+    /// See [`RetryPolicy::delay`].
+    pub(crate) fn delay(&self, attempt: u32, failure: &Failure, elapsed: Duration) -> Option<Duration> {
+        let Self { attempts, first_delay, max_delay, total_time, .. } = *self;
+        let factor = f64::from_bits(self.factor_bits);
+        let policy = RetryPolicy { attempts, first_delay, factor, max_delay, total_time, except: &[] };
+        policy
+            .delay(attempt, failure, elapsed)
+            .filter(|_| !self.except.iter().any(|kind| kind == failure.kind()))
     }
 }

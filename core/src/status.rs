@@ -24,18 +24,21 @@ pub enum Status {
     /// It returned `Ok`.
     #[n(4)]
     Completed = 4,
-    /// It returned `Err`, or could not decode its input.
+    /// It returned `Err`, could not decode its input, or ran out of time.
     #[n(5)]
     Failed = 5,
     /// A client ended it.
     #[n(6)]
     Terminated = 6,
+    /// It was asked to cancel, and ended with that failure.
+    #[n(7)]
+    Cancelled = 7,
 }
 
 impl Status {
     /// Whether the instance has ended, in any way.
     pub fn is_ended(self) -> bool {
-        matches!(self, Self::Completed | Self::Failed | Self::Terminated)
+        matches!(self, Self::Completed | Self::Failed | Self::Terminated | Self::Cancelled)
     }
 
     /// A number for stores to index. It never changes its meaning.
@@ -54,6 +57,7 @@ impl fmt::Display for Status {
             Self::Completed => "completed",
             Self::Failed => "failed",
             Self::Terminated => "terminated",
+            Self::Cancelled => "cancelled",
         })
     }
 }

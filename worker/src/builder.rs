@@ -27,6 +27,7 @@ pub(crate) struct Settings {
     pub(crate) max_history_events: u64,
     pub(crate) max_history_bytes: u64,
     pub(crate) shutdown_grace: Duration,
+    pub(crate) turn_limit: Option<Duration>,
 }
 
 impl WorkerBuilder {
@@ -40,12 +41,13 @@ impl WorkerBuilder {
             max_history_events: 1_000_000,
             max_history_bytes: 512 << 20,
             shutdown_grace: Duration::from_secs(10),
+            turn_limit: Some(Duration::from_secs(10)),
         };
         Self { backend, registry: Registry::default(), settings, checked: Ok(()) }
     }
 
-    /// Runs `function` for instances of `name`, whatever their version. It must be deterministic: see
-    /// [`Context`].
+    /// Runs `function` for instances of `name` that have its [version](Orchestration::version). Under the
+    /// version `"*"` it runs all that have no code of their own. It must be deterministic: see [`Context`].
     pub fn orchestration<I, O, F, Fut>(mut self, name: Orchestration<I, O>, function: F) -> Self
     where
         I: DeserializeOwned,
@@ -53,7 +55,7 @@ impl WorkerBuilder {
         F: Fn(Context, I) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<O>> + Send,
     {
-        self.checked = self.checked.and(self.registry.add_orchestration(name.name(), function));
+        self.checked = self.checked.and(self.registry.add_orchestration(name.into_options(), function));
         self
     }
 
@@ -67,6 +69,22 @@ impl WorkerBuilder {
         Fut: Future<Output = Result<O>> + Send,
     {
         self.checked = self.checked.and(self.registry.add_activity(name.name(), function));
+        self
+    }
+
+    /// Takes work from this task queue, in place of `"default"`. Call it again to serve several.
+    pub fn queue(mut self, name: impl Into<String>) -> Self {
+        self.checked = self.checked.and(self.registry.add_task_queue(name.into()));
+        self
+    }
+
+    /// How long an orchestration's code may run without awaiting a step, before its instance stalls. The
+    /// default is 10 seconds.
+    ///
+    /// To make that possible, the code runs on threads of the worker's own, and one that never comes back is
+    /// lost. With `None` there is no limit, and the code runs on the runtime, as a paused clock needs.
+    pub fn turn_limit(mut self, limit: impl Into<Option<Duration>>) -> Self {
+        self.settings.turn_limit = limit.into();
         self
     }
 
@@ -137,6 +155,9 @@ impl Settings {
         if !(Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(&self.lease) {
             let problem = format!("must be between 100 ms and a day, but is {:?}", self.lease);
             return Err(Invalid::malformed("`lease`", problem));
+        }
+        if self.turn_limit.is_some_and(|limit| limit < Duration::from_millis(10)) {
+            return Err(Invalid::malformed("`turn_limit`", "must be at least 10 ms"));
         }
         let counts = [
             ("`max_instances`", self.max_instances as u64),

@@ -2,11 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use outlast_core::backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, StoreError, Topic};
+use outlast_core::{
+    backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, Route, StoreError, Topic},
+    engine::route::Address,
+};
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    activity, instance,
+    activity, errand, instance,
     lease::Grant,
     slots::{Slot, Slots},
     worker::Shared,
@@ -19,16 +22,35 @@ const PATIENCE: Millis = 50;
 /// A store's queues may lag behind its hints, so an idle worker looks again this soon, and then ever later.
 const SECOND_LOOK: Duration = Duration::from_millis(10);
 
+/// The sorts of work that have slots of their own.
+#[derive(Clone, Copy, PartialEq)]
+enum Sort {
+    Instance,
+    Activity,
+    Errand,
+}
+
+impl Sort {
+    fn of(kind: QueueKind, route: &Route) -> Self {
+        match kind {
+            QueueKind::Instances => Self::Instance,
+            QueueKind::Tasks if Address::of(route).is_some_and(|address| !address.is_query) => Self::Activity,
+            QueueKind::Tasks => Self::Errand,
+        }
+    }
+}
+
 /// What one look at the queues came to.
 enum Round {
     Claimed,
     /// Work was due, and others got it first or the store's index is behind.
     Missed,
-    /// Nothing to claim for this long, unless a hint comes or the kinds marked get a free slot.
+    /// Nothing to claim for this long, unless a hint comes or the sorts marked get a free slot.
     Idle {
         pause: Duration,
         instances: bool,
-        tasks: bool,
+        activities: bool,
+        errands: bool,
     },
 }
 
@@ -57,12 +79,13 @@ pub(crate) async fn run(shared: Arc<Shared>) {
                 () = hints.hinted() => {}
                 _ = store.back_off(misses - 1) => {}
             },
-            Ok(Round::Idle { pause, instances, tasks }) => tokio::select! {
+            Ok(Round::Idle { pause, instances, activities, errands }) => tokio::select! {
                 biased;
                 () = shared.stopping.cancelled() => {}
                 () = hints.hinted() => {}
                 () = shared.instance_slots.available(), if instances => {}
-                () = shared.activity_slots.available(), if tasks => {}
+                () = shared.activity_slots.available(), if activities => {}
+                () = shared.errand_slots.available(), if errands => {}
                 () = sleep(pause.min(longest)) => next_look = longest.saturating_mul(4),
             },
             Err(_) => drop(shared.stopping.run_until_cancelled(store.back_off(failures)).await),
@@ -79,17 +102,23 @@ async fn round(shared: &Arc<Shared>, query: &QueueQuery) -> Result<Round, StoreE
 
     // Random, because a counter can fall into step with the work and pick the same queue each time.
     let (mut wants, rotation) = (Vec::new(), shared.store.environment().random() as usize);
-    let mut reserve = |kind, slots| share(&queues.due, kind, now, slots, rotation, &mut wants);
-    let instance_slots = reserve(QueueKind::Instances, &shared.instance_slots);
-    let task_slots = reserve(QueueKind::Tasks, &shared.activity_slots);
+    let due = queues.due.iter().filter(|(_, due)| *due <= now);
+    let due: Vec<_> =
+        due.map(|(queue, due)| (Sort::of(queue.kind, &queue.route), queue, now - due)).collect();
+    let mut reserve = |sort, slots| share(&due, sort, slots, rotation, &mut wants);
+    let slots = [
+        reserve(Sort::Instance, &shared.instance_slots),
+        reserve(Sort::Activity, &shared.activity_slots),
+        reserve(Sort::Errand, &shared.errand_slots),
+    ];
     if wants.is_empty() {
-        let is_due = |kind| queues.due.iter().any(|(queue, due)| queue.kind == kind && *due <= now);
-        let (instances, tasks) = (is_due(QueueKind::Instances), is_due(QueueKind::Tasks));
+        let is_due = |wanted| due.iter().any(|(sort, ..)| *sort == wanted);
+        let [instances, activities, errands] = [Sort::Instance, Sort::Activity, Sort::Errand].map(is_due);
         // Look again when something comes due, and when what is due has waited long enough to contest a slot.
         let times = queues.due.iter().map(|&(_, due)| if due <= now { due + PATIENCE } else { due });
         let next = times.filter(|&at| at > now).min().map(|at| Duration::from_millis(at.abs_diff(now)));
         let pause = next.unwrap_or(Duration::MAX).min(backend.wakeups().poll_interval());
-        return Ok(Round::Idle { pause, instances, tasks });
+        return Ok(Round::Idle { pause, instances, activities, errands });
     }
 
     let grant = Grant { token: shared.store.environment().token(), asked_at: Instant::now() };
@@ -97,25 +126,24 @@ async fn round(shared: &Arc<Shared>, query: &QueueQuery) -> Result<Round, StoreE
     if claimed.instances.is_empty() && claimed.tasks.is_empty() {
         return Ok(Round::Missed);
     }
-    start(shared, claimed, grant, instance_slots, task_slots);
+    start(shared, claimed, grant, slots);
     Ok(Round::Claimed)
 }
 
-/// Takes the free slots, and shares them evenly among the due queues of one kind. `rotation` decides which
+/// Takes the free slots, and shares them evenly among the due queues of one sort. `rotation` decides which
 /// get the odd ones, so that each queue has its turn even when only one slot is free.
 fn share(
-    queues: &[(Queue, Millis)],
-    kind: QueueKind,
-    now: Millis,
+    waited: &[(Sort, &Queue, Millis)],
+    sort: Sort,
     slots: &Arc<Slots>,
     rotation: usize,
     wants: &mut Vec<(Queue, usize)>,
 ) -> Vec<Slot> {
-    let due: Vec<_> = queues.iter().filter(|(queue, due)| queue.kind == kind && *due <= now).collect();
+    let due: Vec<_> = waited.iter().filter(|(own, ..)| *own == sort).collect();
     let taken = if due.is_empty() { Vec::new() } else { slots.take(MOST_PER_CLAIM) };
-    let is_overdue = due.iter().any(|(_, due)| now - due >= PATIENCE);
+    let is_overdue = due.iter().any(|(.., waited)| *waited >= PATIENCE);
     slots.set_contested(is_overdue && (taken.is_empty() || slots.is_contested()));
-    for (place, (queue, _)) in due.iter().enumerate() {
+    for (place, &&(_, queue, _)) in due.iter().enumerate() {
         let is_odd = (place + rotation % due.len()) % due.len() < taken.len() % due.len();
         let count = taken.len() / due.len() + usize::from(is_odd);
         if count > 0 {
@@ -129,13 +157,19 @@ fn start(
     shared: &Arc<Shared>,
     claimed: Claimed,
     grant: Grant,
-    instance_slots: Vec<Slot>,
-    task_slots: Vec<Slot>,
+    [instances, mut activities, mut errands]: [Vec<Slot>; 3],
 ) {
-    for (instance, slot) in claimed.instances.into_iter().zip(instance_slots) {
+    for (instance, slot) in claimed.instances.into_iter().zip(instances) {
         shared.spawn(instance::run(shared.clone(), instance, grant, claimed.now, slot));
     }
-    for (task, slot) in claimed.tasks.into_iter().zip(task_slots) {
-        shared.spawn(activity::run_claimed(shared.clone(), task, grant, slot));
+    for task in claimed.tasks {
+        let is_activity = Sort::of(QueueKind::Tasks, &task.route) == Sort::Activity;
+        match if is_activity { activities.pop() } else { errands.pop() } {
+            Some(slot) if is_activity => {
+                shared.spawn(activity::run_claimed(shared.clone(), task, grant, slot))
+            }
+            Some(slot) => shared.spawn(errand::run(shared.clone(), task, grant, slot)),
+            None => {}
+        }
     }
 }

@@ -1,6 +1,10 @@
 //! Keeps this worker's leases alive, all in one call, and tells their holders when one is lost.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use outlast_core::{
     InstanceId,
@@ -8,7 +12,10 @@ use outlast_core::{
     engine::Store,
 };
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep_until, timeout_at},
+};
 use tokio_util::sync::CancellationToken;
 
 /// The most leases in one call.
@@ -35,6 +42,7 @@ struct Entry {
     /// When the store last agreed that the lease is ours.
     confirmed: Instant,
     lost: CancellationToken,
+    cancelled: Arc<Notify>,
 }
 
 /// A lease that is renewed until this is dropped.
@@ -44,17 +52,34 @@ pub(crate) struct Kept {
     /// Set when the store says that the lease is lost, or has not confirmed it for its whole length.
     /// Only the store's own check at the next write is certain.
     pub(crate) lost: CancellationToken,
+    /// Notified when its task is asked to cancel.
+    pub(crate) cancelled: Arc<Notify>,
 }
 
 impl Keeper {
     pub(crate) fn keep(&self, instance: &InstanceId, task: Option<Key>, grant: Grant) -> Kept {
         let lease = Lease { instance: instance.clone(), task, token: grant.token };
-        let lost = CancellationToken::new();
+        let (lost, cancelled) = (CancellationToken::new(), Arc::new(Notify::new()));
         let mut leases = self.0.lock();
         leases.serial += 1;
         let serial = leases.serial;
-        leases.kept.insert(serial, Entry { lease, confirmed: grant.asked_at, lost: lost.clone() });
-        Kept { keeper: self.clone(), serial, lost }
+        leases.kept.insert(
+            serial,
+            Entry { lease, confirmed: grant.asked_at, lost: lost.clone(), cancelled: cancelled.clone() },
+        );
+        Kept { keeper: self.clone(), serial, lost, cancelled }
+    }
+
+    /// Tells those of an instance's `tasks` that run here to cancel, sooner than a renewal would.
+    pub(crate) fn cancel(&self, instance: &InstanceId, tasks: &HashSet<Key>) {
+        let is_meant =
+            |lease: &Lease| lease.instance == *instance && lease.task.is_some_and(|key| tasks.contains(&key));
+        self.0
+            .lock()
+            .kept
+            .values()
+            .filter(|entry| is_meant(&entry.lease))
+            .for_each(|entry| entry.cancelled.notify_one());
     }
 
     pub(crate) async fn run(self, store: Store) {
@@ -107,6 +132,9 @@ impl Keeper {
                 leases.kept.remove(serial).inspect(|entry| entry.lost.cancel());
             } else if let Some(entry) = leases.kept.get_mut(serial) {
                 entry.confirmed = sent;
+                if renewal == Renewal::Cancelled {
+                    entry.cancelled.notify_one();
+                }
             }
         }
         true

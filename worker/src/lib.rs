@@ -32,6 +32,7 @@
 mod activity;
 mod builder;
 mod claimer;
+mod errand;
 mod instance;
 mod lease;
 mod registry;
@@ -41,8 +42,9 @@ mod worker;
 pub use activity::{ActivityContext, Interruption};
 pub use builder::WorkerBuilder;
 pub use outlast_core::{
-    Activity, Callable, Context, ContinueAsNew, Either, Event, ExecutionId, Failure, InstanceId, Invalid,
-    Orchestration, Parent, Result, RetryPolicy, Step, TimedEvent, Timestamp, Uuid, Waitable,
+    Activity, Callable, Child, Context, ContinueAsNew, Either, Event, ExecutionId, Failure, InstanceId,
+    Invalid, Orchestration, Parent, ParentEnd, Query, Result, RetryPolicy, Saga, Step, TimedEvent, Timestamp,
+    Uuid, Waitable,
     backend::{BackendExt, WriteLimits},
 };
 pub use worker::Worker;

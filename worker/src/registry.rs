@@ -1,23 +1,32 @@
 //! The code that a worker can run, by name, with its types erased.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
     Context, Invalid, Payload, Result,
     backend::{Queue, QueueKind, QueueQuery},
-    engine::{Code, route},
+    engine::{
+        ANY_VERSION, Code, StartOptions,
+        route::{self, Address, DEFAULT_QUEUE},
+    },
     limits::check_name,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::ActivityContext;
 
-type Handler<C> = Arc<dyn Fn(C, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
+pub(crate) type Handler<C> = Arc<dyn Fn(C, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
 
 #[derive(Default)]
 pub(crate) struct Registry {
-    pub(crate) orchestrations: BTreeMap<String, Code>,
+    /// By name, and by version, which is empty for none.
+    orchestrations: BTreeMap<String, BTreeMap<String, Code>>,
+    /// The task queues that it serves. With none, it serves the default one.
+    task_queues: BTreeSet<String>,
     pub(crate) activities: BTreeMap<String, Handler<ActivityContext>>,
 }
 
@@ -39,10 +48,16 @@ where
 impl Registry {
     pub(crate) fn add_orchestration<I: DeserializeOwned, O: Serialize>(
         &mut self,
-        name: &str,
+        StartOptions { name, version, .. }: StartOptions,
         function: impl Function<Context, I, O>,
     ) -> Result<(), Invalid> {
-        add(&mut self.orchestrations, "orchestration", name, |_| Ok(()), function)
+        check_name("the orchestration's name", &name)?;
+        version.iter().try_for_each(|version| check_name("the version", version))?;
+        let of_version =
+            version.as_ref().map(|version| format!(" of version {version:?}")).unwrap_or_default();
+        let (label, versions) =
+            (format!("orchestration {name:?}{of_version}"), self.orchestrations.entry(name.into()));
+        add(versions.or_default(), &version.unwrap_or_default(), label, |_| Ok(()), function)
     }
 
     pub(crate) fn add_activity<I: DeserializeOwned, O: Serialize>(
@@ -50,33 +65,63 @@ impl Registry {
         name: &str,
         function: impl Function<ActivityContext, I, O>,
     ) -> Result<(), Invalid> {
-        add(&mut self.activities, "activity", name, ActivityContext::check_start, function)
+        check_name("the activity's name", name)?;
+        add(&mut self.activities, name, format!("activity {name:?}"), ActivityContext::check_start, function)
+    }
+
+    pub(crate) fn add_task_queue(&mut self, name: String) -> Result<(), Invalid> {
+        check_name("the task queue", &name)?;
+        self.task_queues.insert(name);
+        Ok(())
+    }
+
+    pub(crate) fn has_orchestrations(&self) -> bool {
+        !self.orchestrations.is_empty()
+    }
+
+    /// The code for the instances at `address`, if this worker runs them.
+    pub(crate) fn orchestration(&self, address: Address<'_>) -> Option<&Code> {
+        let versions =
+            self.orchestrations.get(address.name).filter(|_| self.serves_task_queue(address.queue))?;
+        versions.get(address.version.unwrap_or_default()).or_else(|| versions.get(ANY_VERSION))
+    }
+
+    pub(crate) fn runs_activity(&self, queue: &str, name: &str) -> bool {
+        self.serves_task_queue(queue) && self.activities.contains_key(name)
+    }
+
+    fn serves_task_queue(&self, queue: &str) -> bool {
+        if self.task_queues.is_empty() { queue == DEFAULT_QUEUE } else { self.task_queues.contains(queue) }
     }
 
     /// The queues that may hold work for this worker.
     pub(crate) fn queues(&self) -> QueueQuery {
-        let names = self.orchestrations.keys().chain(self.activities.keys());
-        QueueQuery::new(names.map(|name| route::prefix(name)).chain([route::engine().as_str().to_owned()]))
+        let default = self.task_queues.is_empty().then_some(DEFAULT_QUEUE);
+        let prefixes = self.task_queues.iter().map(String::as_str).chain(default).flat_map(|queue| {
+            self.orchestrations
+                .keys()
+                .chain(self.activities.keys())
+                .map(move |name| route::prefix(queue, name))
+        });
+        QueueQuery::new(prefixes.chain([route::engine().as_str().to_owned()]))
     }
 
     pub(crate) fn serves(&self, queue: &Queue) -> bool {
         route::is_engine(&queue.route)
-            || route::name(&queue.route).is_some_and(|name| match queue.kind {
-                QueueKind::Instances => self.orchestrations.contains_key(name),
-                QueueKind::Tasks => self.activities.contains_key(name),
+            || Address::of(&queue.route).is_some_and(|address| match queue.kind {
+                QueueKind::Tasks if !address.is_query => self.runs_activity(address.queue, address.name),
+                _ => self.orchestration(address).is_some(),
             })
     }
 }
 
 fn add<C: Send + 'static, I: DeserializeOwned, O: Serialize>(
     handlers: &mut BTreeMap<String, Handler<C>>,
-    kind: &str,
     name: &str,
+    label: String,
     may_start: fn(&C) -> Result<()>,
     function: impl Function<C, I, O>,
 ) -> Result<(), Invalid> {
-    check_name(&format!("the {kind}'s name"), name)?;
-    let label = format!("{kind} {name:?}");
     if handlers.contains_key(name) {
         return Err(Invalid::malformed(format!("the {label}"), "is registered twice"));
     }

@@ -14,7 +14,7 @@ use crate::{
     WorkerBuilder,
     builder::Settings,
     claimer,
-    instance::{self, Cache, Desks},
+    instance::{self, Cache, Desks, Runner},
     lease::Keeper,
     registry::Registry,
     slots::Slots,
@@ -23,6 +23,7 @@ use crate::{
 /// How long a worker holds on to finished work while the store is away. After that the work is let go, to
 /// be delivered again.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(3600);
+const MOST_ERRANDS: usize = 64;
 
 /// Runs orchestrations and activities until it is shut down.
 ///
@@ -39,6 +40,9 @@ pub(crate) struct Shared {
     pub(crate) desks: Desks,
     pub(crate) instance_slots: Arc<Slots>,
     pub(crate) activity_slots: Arc<Slots>,
+    /// For queries and the engine's own tasks, which must not wait behind activities.
+    pub(crate) errand_slots: Arc<Slots>,
+    pub(crate) runner: Runner,
     /// Take no new work.
     pub(crate) stopping: CancellationToken,
     /// Hand back the activities that are still running.
@@ -64,6 +68,8 @@ impl Worker {
             desks: Desks::default(),
             instance_slots: Slots::new(settings.max_instances),
             activity_slots: Slots::new(settings.max_activities),
+            errand_slots: Slots::new(MOST_ERRANDS),
+            runner: Runner::new(settings.turn_limit),
             stopping: CancellationToken::new(),
             grace_over: CancellationToken::new(),
             dropped: CancellationToken::new(),

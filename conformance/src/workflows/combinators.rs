@@ -43,14 +43,14 @@ pub(crate) async fn the_combinators_of_futures_replay(rig: Rig) {
             let chain = |n: u32| {
                 let ctx = ctx.clone();
                 async move {
-                    ctx.sleep(Duration::from_millis(u64::from(n * 7 % 5))).await;
+                    ctx.sleep(Duration::from_millis(u64::from(n * 7 % 5))).await.unwrap();
                     assert_eq!(ctx.call(ECHO, n).await, Ok(n), "a step got another's result");
                     n
                 }
             };
             let mut all = join_all((0..35).map(&chain)).await;
             all.extend(stream::iter(35..45).map(&chain).buffer_unordered(3).collect::<Vec<_>>().await);
-            ctx.sleep(Duration::from_millis(20)).await;
+            ctx.sleep(Duration::from_millis(20)).await?;
             all[35..].sort_unstable();
             Ok(all)
         })

@@ -48,7 +48,7 @@ pub(crate) async fn the_clock_random_values_and_ids_are_the_same_on_replay(rig: 
                 assert_eq!((ctx.parent(), ctx.version()), (None, None));
                 ctx.call(CHILD.id("kid").version("2"), ())
             })
-            .orchestration(CHILD, move |ctx: Context, ()| {
+            .orchestration(CHILD.version("2"), move |ctx: Context, ()| {
                 assert_eq!(
                     (ctx.instance_id().as_str(), ctx.name(), ctx.version()),
                     ("kid", "child", Some("2"))

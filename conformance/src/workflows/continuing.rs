@@ -28,7 +28,7 @@ pub(crate) async fn no_event_is_lost_between_executions(rig: Rig) {
             let (sender, n) = ctx.wait(TICK).await?;
             assert_eq!(n, counts[sender], "from sender {sender}");
             counts[sender] += 1;
-            ctx.sleep(Duration::ZERO).await;
+            ctx.sleep(Duration::ZERO).await?;
             if counts == [50; 4] { Ok(counts) } else { ctx.continue_as_new(counts).await }
         })
         .start()
@@ -112,12 +112,12 @@ pub(crate) async fn results_for_an_earlier_execution_are_dropped(rig: Rig) {
                 (ctx.call(GATED, round), ctx.call(CHILD.id(format!("child-{round}")), round));
             let timer = ctx.sleep(Duration::from_millis([50, 1 << 40][round]));
             if round == 0 {
-                ctx.sleep(Duration::ZERO).await;
+                ctx.sleep(Duration::ZERO).await?;
                 return ctx.continue_as_new(1).await;
             }
             ctx.set_custom_status("continued")?;
             match ctx.race(timer, ctx.all([activity, child])).await {
-                Either::Left(()) => Err("an old timer ended a new one".into()),
+                Either::Left(_) => Err("an old timer ended a new one".into()),
                 Either::Right(results) => results.map(|results| [results[0], results[1]]),
             }
         })

@@ -41,7 +41,7 @@ fn deploy(worker: WorkerBuilder) -> (Worker, Arc<Mutex<Vec<usize>>>) {
         .orchestration(FAN, |ctx: Context, _| async move {
             drop(ctx.sleep(Duration::from_secs(3600)));
             let numbers = ctx.all((0..WIDTH).map(|n| ctx.call(NUMBER, n)));
-            ctx.sleep(Duration::ZERO).await;
+            ctx.sleep(Duration::ZERO).await?;
             Ok(numbers.await?.iter().sum())
         })
         .orchestration(NEST, |ctx: Context, text| async move {
@@ -59,7 +59,7 @@ fn deploy(worker: WorkerBuilder) -> (Worker, Arc<Mutex<Vec<usize>>>) {
                 return Ok(taken);
             }
             drop(ctx.call(NUMBER, 0));
-            ctx.sleep(Duration::ZERO).await;
+            ctx.sleep(Duration::ZERO).await?;
             ctx.continue_as_new(taken).await
         });
     (worker.start().unwrap(), runs)

@@ -36,7 +36,7 @@ pub(crate) async fn a_wait_that_lost_swallows_no_event(rig: Rig) {
         .orchestration(LOSE, |ctx: Context, continuations| async move {
             if ctx.execution_id().number() == 0 {
                 let brief = Duration::from_millis(5);
-                assert_eq!(ctx.race(ctx.wait(NUMBER), ctx.sleep(brief)).await, Either::Right(()));
+                assert_eq!(ctx.race(ctx.wait(NUMBER), ctx.sleep(brief)).await, Either::Right(Ok(())));
                 assert_eq!(ctx.wait(NUMBER.timeout(brief)).await?, None);
             }
             if continuations > 0 {
@@ -64,7 +64,7 @@ pub(crate) async fn the_timeout_of_a_satisfied_wait_does_nothing(rig: Rig) {
         .worker()
         .orchestration(FLOW, |ctx: Context, ()| async move {
             let (first, second) = (ctx.wait(NUMBER.timeout(Duration::from_millis(100))), ctx.wait(NUMBER));
-            ctx.sleep(Duration::from_millis(200)).await;
+            ctx.sleep(Duration::from_millis(200)).await?;
             ctx.set_custom_status("past the timeout")?;
             Ok(vec![first.await?.ok_or("timed out")?, second.await?])
         })

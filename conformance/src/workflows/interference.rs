@@ -110,7 +110,7 @@ pub(crate) async fn a_clients_clock_delays_no_timer(rig: Rig) {
     ahead.suspend("nap").await.unwrap();
     ahead.resume("nap").await.unwrap();
     let nap = |ctx: Context, ()| async move {
-        ctx.sleep(Duration::from_millis(1)).await;
+        ctx.sleep(Duration::from_millis(1)).await?;
         Ok("rested".to_owned())
     };
     let _worker = rig.worker().orchestration(FLOW, nap).start().unwrap();

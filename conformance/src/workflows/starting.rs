@@ -18,7 +18,7 @@ pub(crate) async fn a_start_keeps_its_id_version_and_tags(rig: Rig) {
     assert_eq!(stored.tags, [("shop".into(), "berlin".into())].into());
     assert_eq!((stored.input.text(), stored.output.text(), stored.ended_at), (Some("7"), None, None));
     let who = |ctx: Context, n| async move { Ok(format!("{} {:?} {n}", ctx.instance_id(), ctx.version())) };
-    let _worker = rig.worker().orchestration(WHO, who).start().unwrap();
+    let _worker = rig.worker().orchestration(WHO.version("*"), who).start().unwrap();
     assert_eq!(rig.result::<String>("mine").await, r#"mine Some("2") 7"#);
     assert_ne!(rig.run(WHO, 0).await, rig.run(WHO, 0).await, "generated ids differ");
 }

@@ -118,7 +118,7 @@ pub(crate) async fn a_cascade_passes_through_an_ended_child(rig: Rig) {
         .orchestration(ROOT, |ctx: Context, ()| async move {
             ctx.call(MIDDLE.id("middle"), ()).await?;
             drop(ctx.call(WORK, ()));
-            ctx.sleep(Duration::from_secs(86_400)).await;
+            ctx.sleep(Duration::from_secs(86_400)).await?;
             Ok(())
         })
         .orchestration(MIDDLE, |ctx: Context, ()| async move {

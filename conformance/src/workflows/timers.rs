@@ -19,7 +19,7 @@ pub(crate) async fn a_timer_is_never_early_even_after_a_restart(rig: Rig) {
         let nap = |ctx: Context, ()| async move {
             ctx.set_custom_status("asleep")?;
             let due = ctx.now() + Duration::from_millis(700);
-            ctx.sleep_until(due).await;
+            ctx.sleep_until(due).await?;
             assert!(ctx.now() >= due, "the orchestration's clock is behind its timer");
             Ok(due.as_millis())
         };
@@ -40,8 +40,8 @@ pub(crate) async fn a_sleep_of_zero_or_into_the_past_ends(rig: Rig) {
         .worker()
         .orchestration(FLOW, |ctx: Context, ()| async move {
             let began = ctx.now();
-            ctx.sleep(Duration::ZERO).await;
-            ctx.all_settled([0, -1, i64::MIN].map(|at| ctx.sleep_until(Timestamp::from_millis(at)))).await;
+            ctx.sleep(Duration::ZERO).await?;
+            ctx.all([0, -1, i64::MIN].map(|at| ctx.sleep_until(Timestamp::from_millis(at)))).await?;
             assert_eq!(ctx.wait(GO.timeout(Duration::ZERO)).await?, None);
             assert!(ctx.now() >= began, "the clock ran backwards");
             Ok(())

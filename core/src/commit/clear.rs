@@ -1,6 +1,6 @@
 //! Removes what an instance no longer needs: after it ends, after it is replaced, and when it is purged.
 
-use super::{Owner, intake, owner::Grip, plan::Room};
+use super::{Owner, family, intake, owner::Grip, plan::Room};
 use crate::{
     backend::{Change, Chunk, Expect, Key, Op, Scan, Section},
     format::{Content, Duty, Message, Record, keys, route},
@@ -72,6 +72,10 @@ impl Owner {
         self.settle(true).await?;
         if self.grip == Grip::Gone {
             return Ok(());
+        }
+        // The task for this may not have run yet, and is about to be removed.
+        if self.record.binds_children {
+            family::end_children(&self.store, &self.id, None).await?;
         }
         // Pages before tasks: any part of an upload that is seen then has its task seen too.
         let mut ops = self.removals(Section::Pages, Key::MIN).await?.0;

@@ -1,12 +1,12 @@
 //! Sends a turn's effects out, a chunk at a time, and deals with targets that refuse them.
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, try_join_all};
 
 use super::{
-    MOST_RACES, Owner, contended,
-    effect::{Effect, Sender, Source},
-    parcel::NewInstance,
+    Command, MOST_RACES, NewInstance, Owner, contended,
+    effect::{Effect, Sender, Source, Target},
     plan::{Draft, HandOff},
+    steer,
 };
 use crate::{
     HistoryEvent, InstanceId, Parent,
@@ -15,6 +15,9 @@ use crate::{
     history::{HistoryReader, Position, Span},
     store::Fault,
 };
+
+/// How many requests to cancel are sent together.
+const CANCELS_AT_ONCE: usize = 64;
 
 /// A turn's effects, and how far they have been sent.
 pub(super) struct Outbox {
@@ -28,8 +31,10 @@ pub(super) struct Outbox {
 impl Outbox {
     pub(super) fn new(sender: &Sender<'_>, turn: Position, events: Vec<(Span, HistoryEvent)>) -> Self {
         let then = match events.last() {
-            Some((span, HistoryEvent::ContinuedAsNew { .. })) => Some(Duty::RollOver(span.at)),
-            Some((_, HistoryEvent::Terminated { .. })) => Some(Duty::Clear(None)),
+            Some((span, last)) if last.hands_over() => Some(Duty::RollOver(span.at)),
+            Some((_, HistoryEvent::Terminated { .. } | HistoryEvent::Aborted { .. })) => {
+                Some(Duty::Clear(None))
+            }
             _ => None,
         };
         Self { turn, effects: sender.effects(events.into_iter()), cursor: 0, then }
@@ -94,6 +99,9 @@ impl Owner {
         for _ in 0..limits.items_per_write() + MOST_RACES as usize {
             let effects = &mut outbox.effects[outbox.cursor..end];
             // Only once the turn is committed, because nothing may reach another instance before that.
+            if self.record.has_duty() {
+                self.send_cancels(effects).await?;
+            }
             if self.record.has_duty()
                 && let Some(first @ Effect::Send(_)) = effects.first_mut()
                 && !self.upload(first).await?
@@ -119,6 +127,45 @@ impl Owner {
         Err(contended(&self.id))
     }
 
+    /// Sends the requests to cancel that come first among `effects`.
+    async fn send_cancels(&self, effects: &mut [Effect]) -> Result<(), Fault> {
+        let count = effects
+            .iter()
+            .take(CANCELS_AT_ONCE)
+            .take_while(|effect| matches!(effect, Effect::Cancel(_)))
+            .count();
+        if count > 0 {
+            try_join_all(effects[..count].iter().map(|effect| self.cancel(effect))).await?;
+            effects[..count].fill_with(|| Effect::Nothing);
+        }
+        Ok(())
+    }
+
+    async fn cancel(&self, effect: &Effect) -> Result<(), Fault> {
+        match effect {
+            // A task that has finished refuses, and there is then nothing to cancel.
+            Effect::Cancel(Target::Activity(key)) => {
+                let change = Change::new(self.id.clone(), Expect::Revision(self.revision));
+                self.store.write(change.op(Op::CancelTask(*key))).await?;
+            }
+            Effect::Cancel(Target::Instance(id, parent)) => {
+                let target = self.store.instance(id).await?.and_then(|stored| Record::read(&stored).ok());
+                if let Some(target) = target.filter(|target| parent.is_none() || target.parent == *parent) {
+                    self.check_unchanged().await?;
+                    steer(&self.store, id, Some(target.execution), &Command::Cancel).await?;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Had another worker taken over, an instance just read could be one that came after this turn.
+    async fn check_unchanged(&self) -> Result<(), Fault> {
+        let own = self.store.instance(&self.id).await?;
+        if own.is_some_and(|own| own.revision == self.revision) { Ok(()) } else { Err(Fault::Lost) }
+    }
+
     async fn upload(&self, effect: &mut Effect) -> Result<bool, Fault> {
         let Effect::Send(send) = effect else { return Ok(true) };
         send.parcel.upload(&self.store, send.parcel.change.expect).await
@@ -130,8 +177,11 @@ impl Owner {
         send.parcel.abandon(&self.store).await?;
         let (sender, to) = (self.sender(next), &send.parcel.change.instance);
         *effect = match send.source {
-            Source::Message(message) if self.is_open(to).await? => sender.message(to, message),
-            Source::Message(_) => Effect::Nothing,
+            Source::Message(message, asker) if self.is_open(to).await? => sender.message(to, message, asker),
+            Source::Message(_, Some(step)) => {
+                sender.to_self(HistoryEvent::ReceiptArrived { step, delivered: false })
+            }
+            Source::Message(_, None) => Effect::Nothing,
             Source::Child(child, _) if self.make_way(&child).await? => sender.child(child),
             Source::Child(child, _) => sender.id_taken(&child),
         };
@@ -158,10 +208,7 @@ impl Owner {
             if !(holder.record.is_purging() || (is_own && !holder.record.is_open())) {
                 return Ok(false);
             }
-            // Had another worker taken over, the child just read could be the one that it started.
-            if self.store.instance(&self.id).await?.is_none_or(|own| own.revision != self.revision) {
-                return Err(Fault::Lost);
-            }
+            self.check_unchanged().await?;
             match holder.purge().await {
                 Ok(()) | Err(Fault::Lost) => Ok(true),
                 Err(fault) => Err(fault),

@@ -5,13 +5,12 @@
 
 use std::collections::HashSet;
 
-use super::parcel::{NewInstance, Parcel};
+use super::{NewInstance, parcel::Parcel};
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Timestamp,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Terms, Timestamp,
     backend::{Key, Op, Scan, Section, TaskStart},
-    format::{Call, Job, Message, Record, codec, keys, route},
-    history::Span,
-    names::StartOptions,
+    format::{Call, Errand, Inheritance, Job, Message, Record, codec, keys, route::Address},
+    history::{Role, Span},
     store::{Fault, Store},
 };
 
@@ -27,6 +26,15 @@ pub(super) enum Effect {
     /// The task for the activity of this step.
     Activity(u32, Op),
     Send(Box<Outgoing>),
+    Cancel(Target),
+}
+
+/// What to ask to cancel. Asking twice does no harm, so the request need not share a write with the cursor.
+#[derive(Debug)]
+pub(super) enum Target {
+    Activity(Key),
+    /// An instance, and only if it is the child of this step, when one is given.
+    Instance(InstanceId, Option<Parent>),
 }
 
 /// A parcel, and what it takes to pack it again.
@@ -38,7 +46,8 @@ pub(super) struct Outgoing {
 
 #[derive(Debug)]
 pub(super) enum Source {
-    Message(Message),
+    /// With the step that wants to hear if it finds nobody.
+    Message(Message, Option<u32>),
     Child(NewInstance, ExecutionId),
 }
 
@@ -46,8 +55,12 @@ impl Outgoing {
     /// The page by which a parent finds its child again.
     pub(super) fn link(&self) -> Option<Op> {
         let Source::Child(child, execution) = &self.source else { return None };
-        Some(Op::PutPage(keys::link(*execution), codec::encode(&(&child.id, execution))))
+        Some(link(&child.id, *execution))
     }
+}
+
+pub(super) fn link(child: &InstanceId, execution: ExecutionId) -> Op {
+    Op::PutPage(keys::link(execution), codec::encode(&(child, execution)))
 }
 
 /// A page of the children that an instance has started, from the link at `first` on. A child may have been
@@ -82,8 +95,14 @@ impl Sender<'_> {
     /// One effect for each event of a turn.
     pub(super) fn effects(&self, turn: impl Iterator<Item = (Span, HistoryEvent)>) -> Vec<Effect> {
         let (mut effects, mut timers, mut withdrawn) = (Vec::new(), Vec::new(), HashSet::new());
+        let mut is_rewind = false;
         for (span, event) in turn {
             match event {
+                HistoryEvent::Rewound { .. } => is_rewind = true,
+                _ if is_rewind => {
+                    effects.push(self.again(span, event));
+                    continue;
+                }
                 HistoryEvent::TimerCreated { step, .. } => timers.push((effects.len(), step)),
                 // Steps rise, so this timer was set in this same turn, and need never reach the store.
                 HistoryEvent::TimerCancelled { step, .. }
@@ -103,17 +122,47 @@ impl Sender<'_> {
         effects
     }
 
-    fn effect(&self, span: Span, event: HistoryEvent) -> Effect {
+    /// The effect of a copy that a rewind has made.
+    fn again(&self, span: Span, event: HistoryEvent) -> Effect {
         let execution = self.record.execution;
         match event {
-            HistoryEvent::ActivityScheduled { step, ref name, .. } => {
-                let route = route::to(name, self.record.version.as_deref());
-                let small = span.len + JOB_BYTES <= Message::inline_bytes(self.store.limits());
-                let job =
-                    Job::Activity(execution, if small { Call::Inline(event) } else { Call::At(span.at) });
-                let (key, body) = (keys::activity(execution, step), codec::encode(&job));
-                Effect::Activity(step, Op::AddTask { key, route, body, start: TaskStart::At(0) })
+            HistoryEvent::ChildScheduled { step, .. } => Effect::Own(
+                Errand::Rejoin(execution, span.at).task(keys::activity(execution, step), TaskStart::At(0)),
+            ),
+            HistoryEvent::EventRaised { .. } => {
+                self.message(self.id, Message::new(self.now(), None, event), None)
             }
+            _ if event.role() == Role::Input => self.to_self(event),
+            _ => self.effect(span, event),
+        }
+    }
+
+    fn activity(&self, span: Span, event: HistoryEvent) -> Effect {
+        let HistoryEvent::ActivityScheduled { step, ref name, ref queue, local: false, .. } = event else {
+            return Effect::Nothing;
+        };
+        let (execution, own) = (self.record.execution, self.record.address());
+        let route = Address { queue: queue.as_deref().unwrap_or(own.queue), name, ..own }.route();
+        let mut room = Message::inline_bytes(self.store.limits()) - JOB_BYTES;
+        let terms = Some(Terms::NONE.inheriting(&self.record.terms)).filter(|terms| *terms != Terms::NONE);
+        let inheritance = terms.map(|terms| match codec::size_of(&terms) as usize {
+            size if size <= room / 2 => {
+                room -= size;
+                Inheritance::Inline(terms)
+            }
+            _ => Inheritance::InRecord,
+        });
+        let call = if span.len <= room { Call::Inline(event) } else { Call::At(span.at) };
+        let (key, body) =
+            (keys::activity(execution, step), codec::encode(&Job::Activity(execution, call, inheritance)));
+        Effect::Activity(step, Op::AddTask { key, route, body, start: TaskStart::At(0) })
+    }
+
+    fn effect(&self, span: Span, event: HistoryEvent) -> Effect {
+        let (execution, parent) = (self.record.execution, self.record.parent.as_ref());
+        let own_step = |step| Parent { instance: self.id.clone(), execution, step };
+        match event {
+            HistoryEvent::ActivityScheduled { .. } => self.activity(span, event),
             HistoryEvent::TimerCreated { step, fire_at, .. } => {
                 let fired = Message::new(fire_at, Some(execution), HistoryEvent::TimerFired { step });
                 Effect::Own(Op::SetTimer(keys::timer(execution, step, fire_at), fired.encode()))
@@ -121,29 +170,45 @@ impl Sender<'_> {
             HistoryEvent::TimerCancelled { step, fire_at } => {
                 Effect::Own(Op::RemoveMessage(keys::timer(execution, step, fire_at)))
             }
-            HistoryEvent::EventSent { instance, name, data, .. } => self
-                .message(&instance, Message::new(self.now(), None, HistoryEvent::EventRaised { name, data })),
-            HistoryEvent::ChildScheduled { step, instance, name, input, version, tags, start_at, .. } => {
-                let options =
-                    StartOptions { name: name.into(), id: None, version, tags, start_at, retry: None };
-                let parent = Some(Parent { instance: self.id.clone(), execution, step });
-                self.child(NewInstance { id: instance, options, input, parent })
+            HistoryEvent::EventSent { step, instance, name, data, wants_receipt } => {
+                let raised = Message::new(self.now(), None, HistoryEvent::EventRaised { name, data });
+                self.message(&instance, raised, wants_receipt.then_some(step))
             }
-            HistoryEvent::Completed { output } => self
-                .to_parent(self.record.parent.as_ref(), |step| HistoryEvent::ChildCompleted { step, output }),
-            HistoryEvent::Failed { failure } => self
-                .to_parent(self.record.parent.as_ref(), |step| HistoryEvent::ChildFailed { step, failure }),
-            HistoryEvent::Terminated { .. } => self.cut_short(self.record.parent.as_ref(), "terminated"),
+            // Effects go out in order, so if the step's target refused it, that news is already in the inbox.
+            HistoryEvent::ReceiptRequested { step } => {
+                self.to_self(HistoryEvent::ReceiptArrived { step, delivered: true })
+            }
+            HistoryEvent::ChildScheduled { step, .. } => {
+                NewInstance::child(event, own_step(step)).map_or(Effect::Nothing, |child| self.child(child))
+            }
+            HistoryEvent::StepCancelled { step, child: None } => {
+                Effect::Cancel(Target::Activity(keys::activity(execution, step)))
+            }
+            HistoryEvent::StepCancelled { step, child: Some(child) } => {
+                Effect::Cancel(Target::Instance(child, Some(own_step(step))))
+            }
+            HistoryEvent::CancelSent { instance, .. } => Effect::Cancel(Target::Instance(instance, None)),
+            HistoryEvent::Completed { output } => {
+                self.to_parent(parent, |step| HistoryEvent::ChildCompleted { step, output })
+            }
+            HistoryEvent::Failed { failure } | HistoryEvent::Aborted { failure, .. } => {
+                self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure, unstarted: false })
+            }
+            HistoryEvent::Terminated { .. } => self.cut_short(parent, "terminated"),
             _ => Effect::Nothing,
         }
     }
 
-    pub(super) fn message(&self, to: &InstanceId, message: Message) -> Effect {
+    pub(super) fn message(&self, to: &InstanceId, message: Message, asker: Option<u32>) -> Effect {
         if to == self.id && !self.record.is_open() {
             return Effect::Nothing;
         }
         let parcel = Parcel::message(self.store, to, &message);
-        Effect::Send(Box::new(Outgoing { parcel, source: Source::Message(message) }))
+        Effect::Send(Box::new(Outgoing { parcel, source: Source::Message(message, asker) }))
+    }
+
+    pub(super) fn to_self(&self, event: HistoryEvent) -> Effect {
+        self.message(self.id, Message::new(self.now(), Some(self.record.execution), event), None)
     }
 
     pub(super) fn child(&self, child: NewInstance) -> Effect {
@@ -155,19 +220,14 @@ impl Sender<'_> {
     }
 
     pub(super) fn id_taken(&self, child: &NewInstance) -> Effect {
-        let text = format!(
-            "cannot start {:?}: an instance with the id {:?} already exists",
-            child.options.name, child.id
-        );
-        let failure = Failure::new(Failure::ID_TAKEN, text);
-        self.to_parent(child.parent.as_ref(), |step| HistoryEvent::ChildFailed { step, failure })
+        self.to_parent(child.parent.as_ref(), |step| child.id_taken(step))
     }
 
     /// Tells `parent` that this instance was terminated or replaced.
     pub(super) fn cut_short(&self, parent: Option<&Parent>, how: &str) -> Effect {
         let failure =
             Failure::new(Failure::TERMINATED, format!("the instance {:?} was {how}", self.id)).permanent();
-        self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure })
+        self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure, unstarted: false })
     }
 
     fn to_parent(&self, parent: Option<&Parent>, event: impl FnOnce(u32) -> HistoryEvent) -> Effect {
@@ -175,6 +235,7 @@ impl Sender<'_> {
             self.message(
                 &parent.instance,
                 Message::new(self.now(), Some(parent.execution), event(parent.step)),
+                None,
             )
         })
     }

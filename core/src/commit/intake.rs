@@ -4,7 +4,7 @@ use super::{ActivityResult, Owner, Turn, plan::Room};
 use crate::{
     HistoryEvent, Timestamp,
     backend::{Entry, Key, Op, TaskStart, WriteLimits},
-    format::{Content, Message, Sweep, keys},
+    format::{Content, Message, Record, Sweep, keys},
     history::{HistoryReader, Position},
     replay::{Machine, Stuck},
     store::Fault,
@@ -16,11 +16,15 @@ const MOST_ITEMS: usize = 1024;
 const MOST_PART_BYTES: usize = 32 << 20;
 
 /// The news for one turn, in the order to deliver it.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Intake {
     items: Vec<Item>,
-    /// The latest time that a timer in it was due.
-    latest_timer: Timestamp,
+    /// The latest time that the store has called due: that of the start, or of a timer.
+    not_before: Timestamp,
+    /// Whether the turn counts even if the code gets no news and does nothing.
+    must_count: bool,
+    /// Whether another attempt may follow a failure, and want the messages that are left.
+    may_retry: bool,
 }
 
 #[derive(Debug)]
@@ -34,11 +38,19 @@ struct Item {
 #[derive(Debug, PartialEq)]
 enum Kind {
     Message,
+    Cancel,
     Timer,
     Result,
 }
 
 impl Intake {
+    /// No news yet for the instance with this record.
+    pub fn new(record: &Record) -> Self {
+        let (not_before, may_retry) =
+            (record.start_at.unwrap_or_default(), record.terms.fields().retry.is_some());
+        Self { items: Vec::new(), not_before, must_count: record.fresh || record.is_due, may_retry }
+    }
+
     /// How many activities' results one turn can record. A quarter of the write is left for what the turn does.
     pub fn capacity(limits: WriteLimits) -> usize {
         (limits.items_per_write() * 3 / 4).min(MOST_ITEMS)
@@ -50,7 +62,7 @@ impl Intake {
         room.items = Self::capacity(owner.store.limits()) - results;
         let limit = room.items;
         let entries = owner.store.inbox(&owner.id, limit).await?;
-        let (mut intake, mut part_bytes) = (Self::default(), 0);
+        let (mut intake, mut part_bytes) = (Self::new(&owner.record), 0);
         // Each half of the read is as long as the room, so the merge cannot run past what is missing.
         for (key, message) in by_time(entries)? {
             let removal = removal(key, &message.content);
@@ -58,7 +70,7 @@ impl Intake {
                 break;
             }
             let event = match message.content {
-                _ if message.execution.is_some_and(|execution| execution != owner.record.execution) => None,
+                _ if !message.is_for(owner.record.execution) => None,
                 Content::Barrier(_) => None,
                 Content::Inline(event) => Some(event),
                 Content::Parts(group) => {
@@ -73,9 +85,13 @@ impl Intake {
                     Some(event)
                 }
             };
-            let kind = if key.group != 0 && event.is_some() { Kind::Timer } else { Kind::Message };
+            let kind = match event {
+                Some(HistoryEvent::CancelRequested {}) => Kind::Cancel,
+                Some(_) if key.group != 0 => Kind::Timer,
+                _ => Kind::Message,
+            };
             if kind == Kind::Timer {
-                intake.latest_timer = intake.latest_timer.max(message.at);
+                intake.not_before = intake.not_before.max(message.at);
             }
             intake.items.push(Item { event, removal, kind });
         }
@@ -85,34 +101,41 @@ impl Intake {
     /// Adds the result of an activity that ran in this process. The commit acknowledges its task.
     pub fn add(&mut self, owner: &Owner, result: &ActivityResult) {
         let event = (result.execution == owner.record.execution).then(|| result.event.clone());
-        self.items.push(Item {
-            event,
-            removal: vec![Op::FinishTask(result.key, result.token)],
-            kind: Kind::Result,
-        });
+        self.items.push(Item { event, removal: result.finish().into_iter().collect(), kind: Kind::Result });
     }
 
     /// Runs the turn on a machine that has replayed the whole history.
-    pub fn run(self, owner: &Owner, machine: &mut Machine, now: Timestamp) -> Result<Turn, Stuck> {
-        let record = &owner.record;
-        // The store's clock says that these times have come, even if this machine's does not.
-        let at = machine.begin_turn(now.max(self.latest_timer).max(record.start_at.unwrap_or_default()))?;
+    pub fn run(self, machine: &mut Machine, now: Timestamp) -> Result<Turn, Stuck> {
+        // Local activities make an instance due too, and waiting for them is no turn.
+        let must_count = self.must_count && !machine.has_locals();
+        let is_cancelled = self.items.iter().any(|item| item.kind == Kind::Cancel);
+        let at = machine.begin_turn(now.max(self.not_before), is_cancelled)?;
         let mut removals = Vec::with_capacity(self.items.len());
         for Item { event, removal, kind } in self.items {
             // Past the end, a timer is withdrawn with the others, and messages wait for the next execution.
-            if machine.is_closed()
-                && (kind == Kind::Timer || (kind == Kind::Message && machine.keeps_events()))
-            {
+            let can_wait = match kind {
+                Kind::Timer | Kind::Cancel => true,
+                Kind::Message => machine.keeps_events() || self.may_retry,
+                Kind::Result => false,
+            };
+            if machine.is_closed() && can_wait {
                 continue;
             }
             event.into_iter().try_for_each(|event| machine.deliver(event))?;
             removals.extend(removal);
         }
         let mut events = machine.end_turn();
-        if events.len() == 1 && !record.fresh {
+        if events.len() == 1 && !must_count {
             events.clear();
         }
-        Ok(Turn { at, events, removals, custom_status: machine.custom_status() })
+        Ok(Turn {
+            at,
+            events,
+            removals,
+            custom_status: machine.custom_status(),
+            tags: machine.tags(),
+            has_locals: machine.has_locals(),
+        })
     }
 }
 

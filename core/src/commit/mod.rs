@@ -5,27 +5,30 @@
 //! as each slice. Whatever else takes several writes is first noted in the record as a duty, so that any
 //! process can finish it.
 
+mod birth;
 mod clear;
 mod dispatch;
 mod effect;
+mod errand;
+mod family;
 mod intake;
 mod owner;
 mod parcel;
 mod plan;
 #[cfg(test)]
 mod properties;
+pub mod query;
 mod send;
 mod steer;
-mod sweep;
 mod turn;
 
+pub use birth::NewInstance;
 pub use effect::children;
+pub use errand::run_errand;
 pub use intake::Intake;
 pub use owner::Owner;
-pub use parcel::NewInstance;
 pub use send::{ActivityResult, create, raise};
 pub use steer::{Command, Steered, steer};
-pub use sweep::sweep;
 pub use turn::{Committed, Turn};
 
 /// How often to go again when other writers keep getting in first.

@@ -3,9 +3,11 @@
 use super::{dispatch::Outbox, plan};
 use crate::{
     InstanceId, Timestamp,
-    backend::{Change, Chunk, Expect, LeaseChange, Op, Revision, StoredInstance, Token, Wake, Written},
+    backend::{
+        Change, Chunk, Expect, LeaseChange, Op, Revision, StoredInstance, TaskStart, Token, Wake, Written,
+    },
     failure::shorten,
-    format::{Duty, Record, Stall},
+    format::{Chore, Duty, Errand, Record, Stall, keys},
     limits::FAILURE_BYTES,
     store::{Fault, Store},
 };
@@ -77,16 +79,31 @@ impl Owner {
 
     /// Finishes the instance's duties. Unless told to `keep` the lease, it releases it with the last write.
     pub async fn settle(&mut self, keep: bool) -> Result<(), Fault> {
-        while let Some(duty) = self.record.duty.clone().filter(|_| self.grip != Grip::Gone) {
-            match duty {
-                Duty::Dispatch { turn, cursor } => self.dispatch(turn, cursor, keep).await?,
-                Duty::RollOver(event) => self.roll_over(event, keep).await?,
-                Duty::Clear(Some(parent)) => self.tell_parent_of_replacement(&parent).await?,
-                Duty::Clear(None) => self.clear(keep).await?,
-                Duty::Purge => self.finish_purge().await?,
+        while self.record.has_duty() && self.grip != Grip::Gone {
+            match self.record.duty.clone() {
+                Some(Duty::Dispatch { turn, cursor }) => self.dispatch(turn, cursor, keep).await?,
+                Some(Duty::RollOver(event)) => self.roll_over(event, keep).await?,
+                Some(Duty::Clear(Some(parent))) => self.tell_parent_of_replacement(&parent).await?,
+                Some(Duty::Clear(None)) => self.clear(keep).await?,
+                Some(Duty::Purge) => self.finish_purge().await?,
+                None => self.do_chore(keep).await?,
             }
         }
         if keep { Ok(()) } else { self.release().await }
+    }
+
+    async fn do_chore(&mut self, keep: bool) -> Result<(), Fault> {
+        let mut next = Record { stall: None, ..self.record.clone() };
+        let op = match next.chores.remove(0) {
+            Chore::SetDeadline(at) => {
+                Errand::TimeOut(next.execution).task(keys::DEADLINE, TaskStart::At(at.due_millis()))
+            }
+            Chore::DropDeadline => Op::RemoveTask(keys::DEADLINE),
+            Chore::EndChildren(parent) => {
+                Errand::EndChildren(parent).task(keys::orphans(parent), TaskStart::At(0))
+            }
+        };
+        self.write(Some(next), vec![op], keep).await
     }
 
     /// Releases the lease, if it is held.
@@ -103,6 +120,11 @@ impl Owner {
         let (reason, retry_at) = (shorten(reason, FAILURE_BYTES), retry_from.map(|now| now + pause));
         next.stall = Some(Stall { reason, tries: tries.saturating_add(1), retry_at });
         self.write(Some(next), Vec::new(), false).await
+    }
+
+    /// Stalls the instance until a worker starts or a client resumes it, because trying again is costly.
+    pub async fn stall_until_deploy(&mut self, reason: String) -> Result<(), Fault> {
+        self.stall(reason, Some(Timestamp::MAX)).await
     }
 
     /// Hands back a lease whose holder no longer knows the instance's state, to be claimed again at
@@ -171,7 +193,7 @@ impl Owner {
         keep: bool,
     ) -> Result<Refusals, Fault> {
         let record = next.as_ref().unwrap_or(&self.record);
-        let goes_on = keep || (next.is_some() && record.duty.is_some() && record.stall.is_none());
+        let goes_on = keep || (next.is_some() && record.has_duty() && record.stall.is_none());
         let (lease, grip) = match self.grip {
             _ if !goes_on => (LeaseChange::Release(record.wake()), Grip::Gone),
             Grip::Claimed => (LeaseChange::Keep, Grip::Claimed),

@@ -6,13 +6,12 @@
 
 use bytes::Bytes;
 
-use super::plan;
+use super::{NewInstance, plan};
 use crate::{
-    ExecutionId, HistoryEvent, InstanceId, Parent, Payload,
+    ExecutionId, InstanceId,
     backend::{Change, Chunk, Expect, Key, LeaseChange, Op, Scan, TaskStart, Token, WriteLimits, Written},
     format::{Content, Message, Record, Sweep, keys},
     history::Log,
-    names::StartOptions,
     store::{Fault, Store},
 };
 
@@ -20,22 +19,6 @@ use crate::{
 const BESIDE_A_START: usize = 600;
 /// What the task that guards an upload takes.
 const BESIDE_A_PART: usize = 64;
-
-/// An instance to start.
-#[derive(Clone, Debug)]
-pub struct NewInstance {
-    pub(super) id: InstanceId,
-    pub(super) options: StartOptions,
-    pub(super) input: Payload,
-    pub(super) parent: Option<Parent>,
-}
-
-impl NewInstance {
-    /// One that a client starts. The options have been checked.
-    pub fn new(id: InstanceId, options: StartOptions, input: Payload) -> Self {
-        Self { id, options, input, parent: None }
-    }
-}
 
 /// A change for one instance, and the pages that must be there before it.
 #[derive(Debug)]
@@ -73,14 +56,9 @@ impl Parcel {
 
     /// Each call draws a new execution id, so that the parts of two tries never mix.
     pub(super) fn start(store: &Store, new: &NewInstance) -> (Self, Record) {
-        let (environment, options, at) = (store.environment(), &new.options, store.now());
+        let environment = store.environment();
         let execution = ExecutionId::first(environment.random());
-        let (name, version, parent) = (options.name.to_string(), options.version.clone(), new.parent.clone());
-        let mut record = Record::new(execution, name.clone(), at);
-        (record.version, record.parent) = (version.clone(), parent.clone());
-        (record.tags, record.start_at) = (options.tags.clone(), options.start_at);
-        let started = HistoryEvent::Started { at, name, version, input: new.input.clone(), parent };
-        let pages = record.log.append(&[started], page_bytes(store.limits())).pages;
+        let (record, pages) = new.begin(execution, store.now(), page_bytes(store.limits()));
         let mut parts: Vec<_> =
             pages.into_iter().map(|(page, bytes)| (keys::history(execution, page), bytes)).collect();
 

@@ -102,6 +102,7 @@ impl Draft {
                 Effect::Nothing => true,
                 Effect::Own(op) => draft.add_own(&mut room, std::slice::from_ref(op)),
                 Effect::Activity(step, op) => draft.add_activity(&mut room, *step, op, hand_off),
+                Effect::Cancel(_) => false,
                 Effect::Send(send) if send.parcel.needs_upload() => false,
                 Effect::Send(send) if send.parcel.change.instance == *id => {
                     draft.add_own(&mut room, &send.parcel.change.ops)

@@ -51,11 +51,10 @@ fn effect(n: usize, (kind, target, share): (u8, usize, usize), limits: WriteLimi
         ),
         _ => Effect::Send(Box::new(Outgoing {
             parcel: Parcel::ready(Change::new(id(target), Expect::Open).op(Op::Post(body))),
-            source: Source::Message(Message::new(
-                Timestamp::EPOCH,
+            source: Source::Message(
+                Message::new(Timestamp::EPOCH, None, HistoryEvent::TimerFired { step: 1 }),
                 None,
-                HistoryEvent::TimerFired { step: 1 },
-            )),
+            ),
         })),
     }
 }

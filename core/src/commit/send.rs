@@ -74,8 +74,8 @@ pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) 
 pub struct ActivityResult {
     /// The task.
     pub key: Key,
-    /// Its lease.
-    pub token: Token,
+    /// Its lease. A local activity has no task, and so none.
+    pub token: Option<Token>,
     /// The execution that scheduled it.
     pub execution: ExecutionId,
     /// `ActivityCompleted` or `ActivityFailed`.
@@ -83,18 +83,22 @@ pub struct ActivityResult {
 }
 
 impl ActivityResult {
+    pub(super) fn finish(&self) -> Option<Op> {
+        self.token.map(|token| Op::FinishTask(self.key, token))
+    }
+
     /// Finishes the task and puts the result into the inbox, in one write. The result is dropped if the
     /// instance has ended or the lease is lost.
     pub async fn post(&self, store: &Store, id: &InstanceId) -> Result<(), Fault> {
         let message = Message::new(store.now(), Some(self.execution), self.event.clone());
-        let finish = Op::FinishTask(self.key, self.token);
         for _ in 0..MOST_RACES {
             let mut parcel = Parcel::message(store, id, &message);
-            if parcel.deliver(store, Some(finish.clone())).await? {
+            if parcel.deliver(store, self.finish()).await? {
                 return Ok(());
             }
+            let Some(token) = self.token else { return Ok(()) };
             let only_the_upload_failed = parcel.was_uploaded()
-                && holds_task(store, id, self.key, self.token).await?
+                && holds_task(store, id, self.key, token).await?
                 && store
                     .instance(id)
                     .await?
@@ -103,7 +107,7 @@ impl ActivityResult {
                     .transpose()?
                     .is_some_and(|record| record.is_open());
             if !only_the_upload_failed {
-                store.write(Change::new(id.clone(), Expect::Any).op(finish)).await?;
+                store.write(Change::new(id.clone(), Expect::Any).ops(self.finish())).await?;
                 return Ok(());
             }
         }

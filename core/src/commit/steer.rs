@@ -1,13 +1,17 @@
-//! Suspends, resumes, terminates, replaces and purges an instance, from any process and with no worker.
+//! Suspends, resumes, cancels, terminates, rewinds, replaces and purges an instance, from any process and with no worker.
 //!
 //! The write is guarded by the revision just read, and takes the lease from whoever has it. A busy instance
 //! would win that race for ever, so after losing it once the caller seizes the lease, and then reads.
 
+use futures_util::future::BoxFuture;
+
 use super::{MOST_RACES, NewInstance, Owner, contended, owner::Grip, parcel::Parcel};
 use crate::{
-    ExecutionId, HistoryEvent, InstanceId, Payload, Status, Timestamp,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Status, Timestamp,
     backend::{Change, Expect, LeaseChange, Op, Revision, TaskStart, Token},
     format::{Content, Duty, Message, Record, Sweep, keys},
+    history::{HistoryReader, Timeline, Undone},
+    limits,
     store::{Fault, Store},
 };
 
@@ -22,6 +26,12 @@ pub enum Command {
     Retry,
     /// End it with this output.
     Terminate(Payload),
+    /// Ask its code to cancel.
+    Cancel,
+    /// Fail it, because its time is up.
+    TimeOut,
+    /// Make the step that failed it open again.
+    Rewind,
     /// Put a new instance in its place.
     Replace(Box<NewInstance>),
     /// Remove it, if it has ended.
@@ -39,16 +49,35 @@ pub enum Steered {
     Missing,
     /// Its status does not allow it.
     Refused(Status),
+    /// It has been rewound as often as it can be.
+    TooManyRewinds,
+}
+
+/// What earlier tries of one command may have done, so that none is done twice.
+#[derive(Default)]
+struct Tried {
+    replacements: Vec<ExecutionId>,
+    rewinds_before: Option<usize>,
 }
 
 /// Carries out `command`. With `only`, an instance that comes from another start counts as missing.
-pub async fn steer(
+// Boxed, because it is large, and because finishing one instance's duties can steer another.
+pub fn steer<'a>(
+    store: &'a Store,
+    id: &'a InstanceId,
+    only: Option<ExecutionId>,
+    command: &'a Command,
+) -> BoxFuture<'a, Result<Steered, Fault>> {
+    Box::pin(try_until_done(store, id, only, command))
+}
+
+async fn try_until_done(
     store: &Store,
     id: &InstanceId,
     only: Option<ExecutionId>,
     command: &Command,
 ) -> Result<Steered, Fault> {
-    let (mut seized, mut replacements, mut target) = (None, Vec::new(), only);
+    let (mut seized, mut tried, mut target) = (None, Tried::default(), only);
     let is_replace = matches!(command, Command::Replace(_));
     for attempt in 0..MOST_RACES {
         // If the instance first read has gone since, the command counts as carried out just before that.
@@ -61,7 +90,7 @@ pub async fn steer(
         let is_other =
             !is_replace && !target.get_or_insert(owner.record.execution).same_start(owner.record.execution);
         let is_gone = is_other || (owner.record.is_purging() && !matches!(command, Command::Purge));
-        match if is_gone { Ok(gone) } else { owner.obey(command, &mut replacements).await } {
+        match if is_gone { Ok(gone) } else { owner.obey(command, &mut tried).await } {
             Err(Fault::Lost) => {}
             Ok(steered) if owner.is_held() => match owner.settle(false).await {
                 // The command has taken effect, and whoever took the lease tidies up after it.
@@ -89,11 +118,7 @@ async fn seize(store: &Store, id: &InstanceId) -> Result<(Revision, Token), Faul
 }
 
 impl Owner {
-    async fn obey(
-        &mut self,
-        command: &Command,
-        replacements: &mut Vec<ExecutionId>,
-    ) -> Result<Steered, Fault> {
+    async fn obey(&mut self, command: &Command, tried: &mut Tried) -> Result<Steered, Fault> {
         let (record, at) = (&self.record, self.store.now());
         match command {
             Command::Purge if record.is_open() => return Ok(Steered::Refused(record.status())),
@@ -119,8 +144,29 @@ impl Owner {
                     self.write(Some(next), Vec::new(), false).await?;
                 }
             }
-            Command::Terminate(output) => self.terminate(output.clone(), at).await?,
-            Command::Replace(new) => return self.replace(new, replacements).await.map(Steered::Replaced),
+            Command::Terminate(output) => {
+                self.end(HistoryEvent::Terminated { at, output: output.clone() }).await?
+            }
+            Command::TimeOut => {
+                let limit = record.terms.timeout().unwrap_or_default();
+                let text = format!("the instance {:?} did not end within its timeout of {limit:?}", self.id);
+                self.end(HistoryEvent::Aborted { at, failure: Failure::new(Failure::TIMEOUT, text) }).await?;
+            }
+            Command::Cancel if !record.is_open() => {}
+            Command::Cancel if record.awaits_start() => {
+                self.end(HistoryEvent::Aborted { at, failure: Failure::cancelled("the instance") }).await?;
+            }
+            // It is refused only if the instance has ended since.
+            Command::Cancel => {
+                let request = Message::new(at, Some(record.execution), HistoryEvent::CancelRequested {});
+                self.store
+                    .write(Change::new(self.id.clone(), Expect::Open).op(Op::Post(request.encode())))
+                    .await?;
+            }
+            Command::Rewind => return self.rewind(at, &mut tried.rewinds_before).await,
+            Command::Replace(new) => {
+                return self.replace(new, &mut tried.replacements).await.map(Steered::Replaced);
+            }
         }
         Ok(Steered::Done)
     }
@@ -133,7 +179,8 @@ impl Owner {
         self.append(next, vec![event], Vec::new(), &[], false).await.map(drop)
     }
 
-    async fn terminate(&mut self, output: Payload, at: Timestamp) -> Result<(), Fault> {
+    /// Ends the instance with `event`, without running its code.
+    async fn end(&mut self, event: HistoryEvent) -> Result<(), Fault> {
         match self.settle(true).await {
             // What cannot be read can never be sent, and must not make the instance immortal.
             Err(Fault::Unreadable(_)) => {
@@ -145,10 +192,34 @@ impl Owner {
         if !self.record.is_open() {
             return Ok(());
         }
-        self.note(HistoryEvent::Terminated { at, output }, |next| {
-            (next.stall, next.suspended) = (None, false)
+        let is_cancel = matches!(&event, HistoryEvent::Aborted { failure, .. } if failure.is_cancellation());
+        self.note(event, |next| {
+            (next.stall, next.suspended) = (None, false);
+            next.is_cancelling |= is_cancel;
         })
         .await
+    }
+
+    async fn rewind(&mut self, at: Timestamp, rewinds_before: &mut Option<usize>) -> Result<Steered, Fault> {
+        let rewinds = self.record.undone.len();
+        if *rewinds_before.get_or_insert(rewinds) != rewinds {
+            return Ok(Steered::Done);
+        } else if self.record.status() != Status::Failed {
+            return Ok(Steered::Refused(self.record.status()));
+        } else if rewinds >= limits::REWINDS {
+            return Ok(Steered::TooManyRewinds);
+        }
+        self.settle(true).await?;
+        let Record { execution, log, .. } = &self.record;
+        let history =
+            HistoryReader::new(&self.store, &self.id, *execution, log, Default::default()).rest().await?;
+        let timeline = Timeline::new(&history);
+        let cut = timeline.before_failure();
+        let events = timeline.rewind(cut, at, *execution);
+        let mut next = Record { ending: None, is_due: true, ..self.next_record(at) };
+        next.undone.push(Undone { start: cut as u64, end: history.len() as u64 });
+        next.start_timeout(at);
+        self.append(next, events, Vec::new(), &[], false).await.map(|_| Steered::Done)
     }
 
     /// One write swaps the records. What is left of the old instance is cleared after it.
@@ -165,6 +236,10 @@ impl Owner {
         let (old, execution) = (&self.record, next.execution);
         tried.push(execution);
         next.duty = Some(Duty::Clear(old.parent.clone().filter(|_| old.is_open())));
+        next.binds_children = old.binds_children;
+        if old.is_open() {
+            next.chores.splice(..0, old.last_chores());
+        }
         let barrier = Message { at: next.created_at, content: Content::Barrier(execution), execution: None };
         let sweep = Sweep::new(keys::whole(keys::history(old.execution, 0).group));
         let beside = [Op::Post(barrier.encode()), sweep.task(TaskStart::At(0))];

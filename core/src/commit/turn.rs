@@ -1,6 +1,6 @@
 //! Commits a turn, and begins the next execution after continue-as-new.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use super::{Owner, dispatch::Outbox, parcel::page_bytes, plan::Room};
 use crate::{
@@ -24,6 +24,8 @@ pub struct Turn {
     /// The removal of what it took in. It fits in one write.
     pub(super) removals: Vec<Op>,
     pub(super) custom_status: Option<Payload>,
+    pub(super) tags: BTreeMap<String, String>,
+    pub(super) has_locals: bool,
 }
 
 impl Turn {
@@ -55,11 +57,20 @@ impl Owner {
     ///
     /// `offers` are the steps, in order, whose activities the caller has room to run.
     pub async fn commit(&mut self, turn: Turn, offers: &[u32], keep: bool) -> Result<Committed, Fault> {
-        let mut next = Record { fresh: false, stall: None, ..self.next_record(turn.at) };
-        if let Some(status) = turn.custom_status {
+        let Turn { at, mut events, removals, custom_status, tags, has_locals } = turn;
+        let mut next = Record { fresh: false, stall: None, tags, is_due: has_locals, ..self.next_record(at) };
+        if let Some(status) = custom_status {
             next.custom_status = status;
         }
-        Ok(Committed { handed: self.append(next, turn.events, turn.removals, offers, keep).await? })
+        next.note_events(&events);
+        if let (Some(HistoryEvent::Failed { failure }), Some(policy)) =
+            (events.last(), &next.terms.fields().retry)
+            && let Some(pause) = policy.delay(next.terms.attempt(), failure, at.since(next.created_at))
+            && !next.is_cancelling
+        {
+            events.push(HistoryEvent::Retrying { start_at: at + pause });
+        }
+        Ok(Committed { handed: self.append(next, events, removals, offers, keep).await? })
     }
 
     pub(super) async fn append(
@@ -74,12 +85,19 @@ impl Owner {
         let (pages, spans) = self.paginate(&mut next, &events);
         let status = match events.last() {
             Some(HistoryEvent::Completed { .. }) => Some(Status::Completed),
-            Some(HistoryEvent::Failed { .. }) => Some(Status::Failed),
+            Some(HistoryEvent::Failed { failure } | HistoryEvent::Aborted { failure, .. }) => {
+                Some(if next.is_cancelling && failure.is_cancellation() {
+                    Status::Cancelled
+                } else {
+                    Status::Failed
+                })
+            }
             Some(HistoryEvent::Terminated { .. }) => Some(Status::Terminated),
             _ => None,
         };
         if let (Some(status), Some(last)) = (status, spans.last()) {
             next.ending = Some(Ending { status, at: next.updated_at, event: last.at });
+            (next.chores, next.is_due) = (next.last_chores(), false);
         }
         let outbox = Outbox::new(&self.sender(&next), turn, spans.into_iter().zip(events).collect());
         let own = self.stage(pages, removals).await?;
@@ -102,12 +120,18 @@ impl Owner {
         Ok(ops)
     }
 
-    /// Replaces an execution that has continued as new, and whose effects are all sent, by the next.
+    /// Replaces an execution that has handed over, and whose effects are all sent, by the next.
     pub(super) async fn roll_over(&mut self, event: Position, keep: bool) -> Result<(), Fault> {
         let old = &self.record;
-        let last = HistoryReader::new(&self.store, &self.id, old.execution, &old.log, event).one().await?;
-        let HistoryEvent::ContinuedAsNew { input, unread } = last else {
-            return Err(Fault::Unreadable(format!("the history of {:?} lacks its continue-as-new", self.id)));
+        let read = |at| HistoryReader::new(&self.store, &self.id, old.execution, &old.log, at).one();
+        let lacks = |what| Err(Fault::Unreadable(format!("the history of {:?} lacks its {what}", self.id)));
+        let (input, unread, version, start_at) = match read(event).await? {
+            HistoryEvent::ContinuedAsNew { input, unread, version } => (input, unread, version, None),
+            HistoryEvent::Retrying { start_at } => match read(Position::default()).await? {
+                HistoryEvent::Started { input, .. } => (input, Vec::new(), None, Some(start_at)),
+                _ => return lacks("start"),
+            },
+            _ => return lacks("continue-as-new"),
         };
         let number = old.execution.number().saturating_add(1);
         if number > keys::MOST_EXECUTIONS {
@@ -120,16 +144,22 @@ impl Owner {
             fresh: true,
             duty: None,
             stall: None,
-            start_at: None,
+            start_at,
+            version: version.or_else(|| old.version.clone()),
+            terms: old
+                .terms
+                .clone()
+                .at_attempt(old.terms.attempt().saturating_add(start_at.is_some().into())),
+            undone: Vec::new(),
             // Its time stays that of the last turn, and so carries the clock over to the next execution.
             ..old.clone()
         };
-        let (at, name, version, parent) =
-            (next.updated_at, old.name.clone(), old.version.clone(), old.parent.clone());
+        let Record { updated_at: at, name, version, parent, terms, tags, .. } = next.clone();
+        let started = HistoryEvent::Started { at, name, version, input, parent, terms, tags, seed: None };
         let raised =
             unread.into_iter().map(|UnreadEvent { name, data }| HistoryEvent::EventRaised { name, data });
-        let events: Vec<_> =
-            [HistoryEvent::Started { at, name, version, input, parent }].into_iter().chain(raised).collect();
+        let cancel = next.is_cancelling.then_some(HistoryEvent::CancelRequested {});
+        let events: Vec<_> = [started].into_iter().chain(raised).chain(cancel).collect();
 
         let (mut pages, _) = self.paginate(&mut next, &events);
         if !old.log.tail.is_empty() {
@@ -137,6 +167,13 @@ impl Owner {
         }
         let ops = self.stage(pages, sweeps_before(&next)).await?;
         self.write(Some(next), ops, keep).await
+    }
+}
+
+impl Record {
+    /// The number of the oldest execution whose history is not swept.
+    pub fn oldest_kept_execution(&self) -> u32 {
+        (self.execution.number() / KEPT_EXECUTIONS).saturating_sub(1) * KEPT_EXECUTIONS
     }
 }
 

@@ -35,6 +35,30 @@ impl Context {
         }
     }
 
+    /// Like [`all`](Self::all), with at most `most` steps under way. The next is taken from `steps` when one
+    /// ends, so pass an iterator that makes them as it goes: `items.into_iter().map(|item| ctx.call(WORK, item))`.
+    /// To go on past failures, wrap each: `async move { Ok(step.await) }`.
+    pub async fn all_bounded<T, F: Future<Output = Result<T>>>(
+        &self,
+        most: usize,
+        steps: impl IntoIterator<Item = F>,
+    ) -> Result<Vec<T>> {
+        if most == 0 {
+            return Err(Invalid::malformed("the bound of `all_bounded`", "must be at least 1").into());
+        }
+        let mut waiting = steps.into_iter().enumerate().fuse();
+        let (mut running, mut done) = (FuturesUnordered::new(), Vec::new());
+        loop {
+            while running.len() < most
+                && let Some((index, step)) = waiting.next()
+            {
+                running.push(async move { (index, step.await) });
+            }
+            let Some((index, outcome)) = running.next().await else { return Ok(in_order(done)) };
+            done.push((index, outcome?));
+        }
+    }
+
     /// Waits for every step, and gives each one's outcome in the order given, failures too.
     pub fn all_settled<F: Future, I: IntoIterator<Item = F>>(
         &self,

@@ -10,18 +10,18 @@ use std::{
 use serde::Serialize;
 
 use super::Context;
-use crate::{Invalid, Payload, Result, replay::Continuation};
+use crate::{Invalid, Payload, Result, names::StartOptions, replay::Continuation};
 
 impl Context {
     /// Ends this execution and starts the orchestration again with a new input and an empty history, so
     /// that one that loops for ever stays small. Write `return ctx.continue_as_new(input).await`.
     ///
-    /// The instance keeps its id, parent, tags and custom status, and the events that it has not read.
+    /// The instance keeps its id, parent, options, tags and custom status, any request to cancel, and the events that it has not read.
     /// Timers are withdrawn. Activities and children run on, and their results are dropped. The future
     /// finishes only if `input` breaks a limit, with that failure.
     pub fn continue_as_new<T>(&self, input: impl Serialize) -> ContinueAsNew<T> {
         let input = Payload::encode("the input of continue-as-new", &input);
-        ContinueAsNew { context: self.clone(), input, keeps_events: true, output: PhantomData }
+        ContinueAsNew { context: self.clone(), input, keeps_events: true, version: None, output: PhantomData }
     }
 }
 
@@ -31,6 +31,7 @@ pub struct ContinueAsNew<T> {
     context: Context,
     input: Result<Payload, Invalid>,
     keeps_events: bool,
+    version: Option<String>,
     output: PhantomData<fn() -> T>,
 }
 
@@ -40,13 +41,21 @@ impl<T> ContinueAsNew<T> {
         self.keeps_events = false;
         self
     }
+
+    /// Moves the instance to another version of its orchestration.
+    pub fn version(mut self, version: impl Into<String>) -> Self {
+        self.version = Some(version.into());
+        self
+    }
 }
 
 impl<T> Future for ContinueAsNew<T> {
     type Output = Result<T>;
 
     fn poll(self: Pin<&mut Self>, _: &mut task::Context<'_>) -> Poll<Result<T>> {
-        let next = Continuation { input: self.input.clone()?, keeps_events: self.keeps_events };
+        self.version.iter().try_for_each(|version| StartOptions::check_version(version))?;
+        let (input, version) = (self.input.clone()?, self.version.clone());
+        let next = Continuation { input, keeps_events: self.keeps_events, version };
         self.context.state().continuation.get_or_insert(next);
         Poll::Pending
     }

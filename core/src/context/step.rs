@@ -8,7 +8,10 @@ use std::{
 };
 
 use super::Context;
-use crate::replay::{CellId, Outcome};
+use crate::{
+    Payload, Result,
+    replay::{CellId, Outcome},
+};
 
 /// A step that an orchestration has taken. Await it for its outcome, alone or in any combinator.
 #[must_use = "await the step for its outcome, or `drop` it to say that the outcome does not matter"]
@@ -28,6 +31,28 @@ impl<T> Step<T> {
         finish: fn(Outcome, &str) -> T,
     ) -> Self {
         Self { context: context.clone(), cell, name, finish }
+    }
+
+    pub(super) fn cell(&self) -> CellId {
+        self.cell
+    }
+
+    /// Cancels the step, unless it has ended. A sleep or a wait then fails with
+    /// [`Failure::CANCELLED`](crate::Failure::CANCELLED). An activity or a child is asked to stop and is not
+    /// tried again. Await the step to learn how it ended: it may clean up first, or finish anyway.
+    pub fn cancel(&self) {
+        self.context.state().cancel(self.cell, "the step");
+    }
+}
+
+impl Outcome {
+    pub(super) fn into_payload(self) -> Result<Payload> {
+        match self {
+            Self::Failed(failure) => Err(failure),
+            Self::Returned(output) => Ok(output),
+            Self::Arrived(letter) => Ok(letter.event.data),
+            Self::Elapsed | Self::Delivered(_) => Ok(Payload::default()),
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::{borrow::Cow, time::Duration};
 use serde::de::DeserializeOwned;
 
 use super::{Context, Step, sealed::Sealed};
-use crate::{Event, Payload, Result, TimedEvent, limits, replay::Outcome};
+use crate::{Event, Result, TimedEvent, limits, replay::Outcome};
 
 /// What [`Context::wait`] takes: an [`Event`], with or without a timeout.
 pub trait Waitable: Sealed {
@@ -46,18 +46,11 @@ fn open<T>(
     timeout: Option<Duration>,
     finish: fn(Outcome, &str) -> T,
 ) -> Step<T> {
-    let cell = match limits::check_name("the event's name", &name) {
-        Ok(()) => context.state().wait(&name, timeout),
-        Err(invalid) => context.state().refused(invalid.into()),
-    };
+    let checked = limits::check_name("the event's name", &name);
+    let cell = context.take(checked, |state, ()| state.wait(&name, timeout, context.is_shielded));
     Step::new(context, cell, name, finish)
 }
 
 fn finish<T: DeserializeOwned>(outcome: Outcome, name: &str) -> Result<T> {
-    let data = match outcome {
-        Outcome::Failed(failure) => return Err(failure),
-        Outcome::Arrived(letter) => letter.event.data,
-        Outcome::Elapsed | Outcome::Returned(_) => Payload::default(),
-    };
-    Ok(data.decode_as(format_args!("the data of event {name:?}"))?)
+    Ok(outcome.into_payload()?.decode_as(format_args!("the data of event {name:?}"))?)
 }

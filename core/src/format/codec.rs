@@ -48,3 +48,49 @@ pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Res
 pub(crate) fn decode_bare<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Result<T, Fault> {
     minicbor::decode(bytes).map_err(|error| Fault::Unreadable(format!("{what} is unreadable: {error}")))
 }
+
+/// For a field that takes no room, at the end of its value, while it has its default.
+pub(crate) mod or_default {
+    use minicbor::{Decode, Decoder, Encode, Encoder};
+
+    pub(crate) fn encode<C, T: Encode<C>, W: minicbor::encode::Write>(
+        value: &T,
+        encoder: &mut Encoder<W>,
+        context: &mut C,
+    ) -> Result<(), minicbor::encode::Error<W::Error>> {
+        value.encode(encoder, context)
+    }
+
+    pub(crate) fn decode<'b, C, T: Decode<'b, C>>(
+        decoder: &mut Decoder<'b>,
+        context: &mut C,
+    ) -> Result<T, minicbor::decode::Error> {
+        T::decode(decoder, context)
+    }
+
+    pub(crate) fn is_nil<T: Default + PartialEq>(value: &T) -> bool {
+        *value == T::default()
+    }
+
+    pub(crate) fn nil<T: Default>() -> Option<T> {
+        Some(T::default())
+    }
+}
+
+/// [`or_default`] for a `bool` in an enum, whose fields come as references that only a named type can take.
+pub(crate) mod flag {
+    pub(crate) use super::or_default::{decode, encode, nil};
+
+    pub(crate) fn is_nil(flag: &bool) -> bool {
+        !flag
+    }
+}
+
+/// The same for a map of texts.
+pub(crate) mod map {
+    pub(crate) use super::or_default::{decode, encode, nil};
+
+    pub(crate) fn is_nil(map: &std::collections::BTreeMap<String, String>) -> bool {
+        map.is_empty()
+    }
+}

@@ -2,9 +2,9 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{codec, keys, route};
+use super::{Record, codec, keys, route};
 use crate::{
-    ExecutionId, HistoryEvent, InstanceId,
+    ExecutionId, HistoryEvent, InstanceId, Terms,
     backend::{Key, Op, StoredTask, TaskStart},
     history::{HistoryReader, Position},
     store::{Fault, Store},
@@ -15,10 +15,41 @@ use crate::{
 pub enum Job {
     /// Run an activity for this execution.
     #[n(0)]
-    Activity(#[n(0)] ExecutionId, #[n(1)] Call),
-    /// Remove pages that nothing needs.
+    Activity(#[n(0)] ExecutionId, #[n(1)] Call, #[n(2)] Option<Inheritance>),
+    /// Work that needs no user's code.
     #[n(1)]
+    Errand(#[n(0)] Errand),
+    /// Answer the query of this name. Its argument, and then its answer, are the task's progress.
+    #[n(2)]
+    Query(#[n(0)] String),
+}
+
+/// What any worker can do.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Errand {
+    /// Remove pages that nothing needs.
+    #[n(0)]
     Sweep(#[n(0)] Sweep),
+    /// Fail the instance that began with this execution, because its time is up.
+    #[n(1)]
+    TimeOut(#[n(0)] ExecutionId),
+    /// Cancel or terminate the children that are to end with the instance that began with this execution.
+    #[n(2)]
+    EndChildren(#[n(0)] ExecutionId),
+    /// Get an outcome from the child that is scheduled at this place, for a parent that was rewound.
+    #[n(3)]
+    Rejoin(#[n(0)] ExecutionId, #[n(1)] Position),
+}
+
+/// The memo and the headers for an activity.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Inheritance {
+    /// A copy of them.
+    #[n(0)]
+    Inline(#[n(0)] Terms),
+    /// They are large, and only in the instance's record.
+    #[n(1)]
+    InRecord,
 }
 
 /// An `ActivityScheduled` event.
@@ -48,6 +79,23 @@ impl Job {
     /// Decodes a task's body.
     pub fn read(task: &StoredTask) -> Result<Self, Fault> {
         codec::decode("the task", &task.body)
+    }
+}
+
+impl Errand {
+    pub(crate) fn task(self, key: Key, start: TaskStart) -> Op {
+        Op::AddTask { key, route: route::engine(), body: codec::encode(&Job::Errand(self)), start }
+    }
+}
+
+impl Inheritance {
+    /// The terms, read from the record if need be.
+    pub async fn load(this: Option<Self>, store: &Store, id: &InstanceId) -> Result<Terms, Fault> {
+        match this {
+            None => Ok(Terms::NONE),
+            Some(Self::Inline(terms)) => Ok(terms),
+            Some(Self::InRecord) => Ok(Record::read(&store.instance(id).await?.ok_or(Fault::Lost)?)?.terms),
+        }
     }
 }
 
@@ -81,6 +129,7 @@ impl Sweep {
     }
 
     pub(crate) fn task(self, start: TaskStart) -> Op {
-        Op::AddTask { key: self.key(), route: route::engine(), body: codec::encode(&Job::Sweep(self)), start }
+        let key = self.key();
+        Errand::Sweep(self).task(key, start)
     }
 }

@@ -2,10 +2,10 @@
 //!
 //! | Group | Index | Pages | Tasks |
 //! |---|---|---|---|
-//! | 0, and the minute | random | Receipts for clients' events | |
-//! | 1 | from the child's execution id | Links to children | |
+//! | 0, and the minute | random | Receipts for clients' events | Queries, at minute 0 |
+//! | 1 | from the child's execution id | Links to children | The instance's timeout, and the ending of its children |
 //! | 2, and random bits | page | The parts of a large message | |
-//! | 3, and bits of the execution id | execution's number, and page or step | History | Activities |
+//! | 3, and bits of the execution id | execution's number, and page or step | History | Activities, and children to rejoin |
 //!
 //! The task that sweeps a group has one of that group's highest indexes.
 
@@ -55,6 +55,16 @@ pub(crate) fn link(child: ExecutionId) -> Key {
 
 pub(crate) fn links() -> (Key, Key) {
     whole(LINKS)
+}
+
+pub(crate) const DEADLINE: Key = Key::new(LINKS, i64::MAX);
+
+pub(crate) fn orphans(parent: ExecutionId) -> Key {
+    link(parent)
+}
+
+pub(crate) fn query(random: u128) -> Key {
+    Key::new(0, random as i64 & LOW_BITS)
 }
 
 pub(crate) fn receipt(sent_at: Timestamp, random: u128) -> Key {

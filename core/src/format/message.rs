@@ -14,7 +14,8 @@ pub struct Message {
     pub(crate) at: Timestamp,
     #[n(1)]
     pub(crate) content: Content,
-    /// The execution that it answers. To any other it is stale. Events are for whichever is current.
+    /// The execution that it answers. To any other it is stale. Events are for whichever is current,
+    /// and a request to cancel is for any of the same start.
     #[n(2)]
     pub(crate) execution: Option<ExecutionId>,
 }
@@ -39,6 +40,13 @@ impl Message {
 
     pub(crate) fn new(at: Timestamp, execution: Option<ExecutionId>, event: HistoryEvent) -> Self {
         Self { at, content: Content::Inline(event), execution }
+    }
+
+    /// Whether it is meant for the execution `current`.
+    pub(crate) fn is_for(&self, current: ExecutionId) -> bool {
+        let is_cancel = matches!(self.content, Content::Inline(HistoryEvent::CancelRequested {}));
+        self.execution
+            .is_none_or(|execution| execution == current || (is_cancel && execution.same_start(current)))
     }
 
     pub(crate) fn encode(&self) -> Bytes {

@@ -9,9 +9,9 @@ mod properties;
 mod record;
 pub mod route;
 
-pub use job::Job;
 pub(crate) use job::{Call, Sweep};
+pub use job::{Errand, Inheritance, Job};
 pub(crate) use message::Content;
 pub use message::Message;
-pub(crate) use record::{Duty, Ending};
+pub(crate) use record::{Chore, Duty, Ending};
 pub use record::{Record, Stall};

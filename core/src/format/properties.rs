@@ -1,12 +1,13 @@
 //! Properties of the stored format: it round-trips, it can grow, and damage is an error.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::{Call, Duty, Job, Message, Record, Stall, codec};
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Payload, TimerOrigin, Timestamp, UnreadEvent,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Payload, Terms, TimerOrigin, Timestamp,
+    UnreadEvent,
 };
 
 fn time() -> impl Strategy<Value = Timestamp> {
@@ -24,8 +25,20 @@ fn payload() -> impl Strategy<Value = Payload> {
 fn event() -> impl Strategy<Value = HistoryEvent> {
     (0..10_u8, any::<u32>(), ".{0,9}", payload(), time()).prop_map(|(kind, step, name, data, at)| {
         let (instance, failure) = (InstanceId::generated(format!("id-{step}")), Failure::new(&name, &name));
+        let (tags, mut terms) =
+            (BTreeMap::from_iter((step % 2 == 0).then(|| (name.clone(), name.clone()))), Terms::NONE);
+        (terms.edit().memo, terms.edit().failed_attempts) = (tags.clone(), step % 3);
         match kind {
-            0 => HistoryEvent::Started { at, name, version: None, input: data, parent: None },
+            0 => HistoryEvent::Started {
+                at,
+                name,
+                version: None,
+                input: data,
+                parent: None,
+                terms,
+                tags,
+                seed: None,
+            },
             1 => HistoryEvent::TurnStarted { at },
             2 => HistoryEvent::ActivityScheduled {
                 step,
@@ -33,17 +46,24 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
                 input: data.clone(),
                 attempt: step,
                 progress: data,
+                first_step: step.checked_add(step),
+                timeout: None,
+                heartbeat_timeout: None,
+                queue: None,
+                local: step % 2 == 0,
             },
             3 => HistoryEvent::ActivityFailed { step, failure, progress: data },
             4 => HistoryEvent::TimerCreated { step, fire_at: at, origin: TimerOrigin::EventTimeout { name } },
-            5 => HistoryEvent::EventSent { step, instance, name, data },
-            6 => {
-                HistoryEvent::ContinuedAsNew { input: data.clone(), unread: vec![UnreadEvent { name, data }] }
-            }
+            5 => HistoryEvent::EventSent { step, instance, name, data, wants_receipt: step % 2 == 0 },
+            6 => HistoryEvent::ContinuedAsNew {
+                input: data.clone(),
+                unread: vec![UnreadEvent { name, data }],
+                version: None,
+            },
             7 => HistoryEvent::Completed { output: data },
             8 => HistoryEvent::Terminated { at, output: data },
             _ => {
-                let (version, tags) = (Some(name.clone()), [(name.clone(), name.clone())].into());
+                let version = Some(name.clone());
                 HistoryEvent::ChildScheduled {
                     step,
                     instance,
@@ -53,6 +73,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
                     version,
                     tags,
                     start_at: Some(at),
+                    terms,
                 }
             }
         }
@@ -73,6 +94,8 @@ fn record() -> impl Strategy<Value = Record> {
             });
             record.duty = has[1].then(|| Duty::Dispatch { turn: record.log.end(), cursor: bits as u32 });
             record.stall = has[2].then(|| Stall { reason: name.clone(), tries: 1, retry_at: Some(at) });
+            record.is_cancelling = has[1];
+            record.chores.extend(has[2].then_some(super::Chore::SetDeadline(at)));
             record.tags.extend(has[3].then(|| (name.clone(), name)));
             record
         },
@@ -92,7 +115,7 @@ proptest! {
     #[test]
     fn what_is_stored_comes_back_the_same(record in record(), event in event(), at in time()) {
         let message = Message::new(at, Some(record.execution), event.clone());
-        let job = Job::Activity(record.execution, Call::Inline(event));
+        let job = Job::Activity(record.execution, Call::Inline(event), None);
         prop_assert_eq!(Message::decode(&message.encode()).unwrap(), message);
         prop_assert_eq!(codec::decode::<Job>("it", &codec::encode(&job)).unwrap(), job);
         prop_assert_eq!(codec::decode::<Record>("it", &codec::encode(&record)).unwrap(), record);

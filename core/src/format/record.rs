@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 
 use minicbor::{Decode, Encode};
 
-use super::{codec, route};
+use super::{
+    codec::{self, or_default},
+    route::{self, Address},
+};
 use crate::{
-    ExecutionId, Parent, Payload, Status, Timestamp,
+    ExecutionId, Parent, Payload, Status, Terms, Timestamp,
     backend::{Listing, State, StoredInstance, Wake},
-    history::{Log, Position},
+    history::{Log, Position, Undone},
     store::Fault,
 };
 
@@ -58,6 +61,23 @@ pub struct Record {
     /// Why it cannot go on.
     #[n(14)]
     pub stall: Option<Stall>,
+    /// The options that it was started with.
+    #[n(15)]
+    pub terms: Terms,
+    /// Whether it needs a worker although no message may come: it has local activities open, or was rewound.
+    #[cbor(n(16), with = "or_default", has_nil)]
+    pub(crate) is_due: bool,
+    /// Whether its code has been told to cancel.
+    #[cbor(n(17), with = "or_default", has_nil)]
+    pub(crate) is_cancelling: bool,
+    /// Whether this id has started a child that is to end with its parent.
+    #[cbor(n(18), with = "or_default", has_nil)]
+    pub(crate) binds_children: bool,
+    #[cbor(n(19), with = "or_default", has_nil)]
+    pub(crate) chores: Vec<Chore>,
+    /// What each rewind of the current execution has undone.
+    #[cbor(n(20), with = "or_default", has_nil)]
+    pub undone: Vec<Undone>,
 }
 
 /// How an instance ended.
@@ -86,6 +106,13 @@ pub struct Stall {
     pub retry_at: Option<Timestamp>,
 }
 
+impl Stall {
+    /// Whether it is tried again only when a worker starts or a client resumes it.
+    pub fn waits_for_deploy(&self) -> bool {
+        self.retry_at == Some(Timestamp::MAX)
+    }
+}
+
 /// Writes that are decided but not yet made. Whoever holds the lease next makes them before anything else.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub(crate) enum Duty {
@@ -97,7 +124,7 @@ pub(crate) enum Duty {
         #[n(1)]
         cursor: u32,
     },
-    /// Begin the execution that the `ContinuedAsNew` event at this place asks for.
+    /// Begin the execution that the `ContinuedAsNew` or `Retrying` event at this place asks for.
     #[n(1)]
     RollOver(#[n(0)] Position),
     /// Remove the messages and stop the activities of an instance that was terminated or replaced. Of one
@@ -107,6 +134,17 @@ pub(crate) enum Duty {
     /// Remove everything. Readers already treat the instance as gone.
     #[n(3)]
     Purge,
+}
+
+/// A task to add or remove, for which the write that decided it had no room. Chores come after any [`Duty`].
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub(crate) enum Chore {
+    #[n(0)]
+    SetDeadline(#[n(0)] Timestamp),
+    #[n(1)]
+    DropDeadline,
+    #[n(2)]
+    EndChildren(#[n(0)] ExecutionId),
 }
 
 impl Record {
@@ -127,6 +165,12 @@ impl Record {
             start_at: None,
             custom_status: Payload::default(),
             stall: None,
+            terms: Terms::NONE,
+            is_due: false,
+            is_cancelling: false,
+            binds_children: false,
+            chores: Vec::new(),
+            undone: Vec::new(),
         }
     }
 
@@ -176,7 +220,36 @@ impl Record {
 
     /// Whether it has writes to finish.
     pub fn has_duty(&self) -> bool {
-        self.duty.is_some()
+        self.duty.is_some() || !self.chores.is_empty()
+    }
+
+    /// Which workers can run its code.
+    pub fn address(&self) -> Address<'_> {
+        Address {
+            queue: self.terms.queue(),
+            name: &self.name,
+            version: self.version.as_deref(),
+            is_query: false,
+        }
+    }
+
+    /// Whether the code has yet to begin its first or a further attempt, and so has nothing to clean up.
+    pub(crate) fn awaits_start(&self) -> bool {
+        self.is_unstarted() || (self.fresh && self.start_at.is_some())
+    }
+
+    /// The chores for when it ends or is replaced.
+    pub(crate) fn last_chores(&self) -> Vec<Chore> {
+        let deadline = self.terms.timeout().map(|_| Chore::DropDeadline);
+        deadline
+            .into_iter()
+            .chain(self.binds_children.then_some(Chore::EndChildren(self.execution)))
+            .collect()
+    }
+
+    /// Starts its timeout, if it has one.
+    pub(crate) fn start_timeout(&mut self, from: Timestamp) {
+        self.chores.extend(self.terms.timeout().map(|timeout| Chore::SetDeadline(from + timeout)));
     }
 
     /// The fields that it can be listed by.
@@ -196,12 +269,14 @@ impl Record {
     /// The head's state, for a write that replaces `before`.
     pub(crate) fn state(&self, before: Option<&Self>) -> State {
         let listed_alike = before.is_some_and(|before| {
-            before.status() == self.status() && before.execution.same_start(self.execution)
+            before.status() == self.status()
+                && before.execution.same_start(self.execution)
+                && before.tags == self.tags
         });
-        let needs_code = self.is_open() && self.duty.is_none();
+        let needs_code = self.is_open() && !self.has_duty();
         State {
             record: codec::encode(self),
-            route: if needs_code { route::to(&self.name, self.version.as_deref()) } else { route::engine() },
+            route: if needs_code { self.address().route() } else { route::engine() },
             open: self.is_open(),
             listing: (!listed_alike).then(|| self.listing()),
         }
@@ -211,10 +286,10 @@ impl Record {
     pub(crate) fn wake(&self) -> Wake {
         match &self.stall {
             // A message can slip in just before the end, and someone has to throw it away.
-            None if !self.is_open() && self.duty.is_none() => Wake::OnMessage,
-            _ if self.suspended && self.duty.is_none() => Wake::Never,
+            None if !self.is_open() && !self.has_duty() => Wake::OnMessage,
+            _ if self.suspended && !self.has_duty() => Wake::Never,
             Some(stall) => stall.retry_at.map_or(Wake::Never, |at| Wake::At(at.due_millis())),
-            None if self.duty.is_some() => Wake::At(0),
+            None if self.has_duty() || self.is_due => Wake::At(0),
             None if self.fresh => Wake::At(self.start_at.map_or(0, Timestamp::due_millis)),
             None => Wake::OnMessage,
         }

@@ -6,10 +6,26 @@
 
 use crate::backend::Route;
 
+/// The task queue of whatever names none.
+pub const DEFAULT_QUEUE: &str = "default";
 const SEPARATOR: char = '\u{1f}';
 const ENGINE: &str = "\u{1f}engine";
+const QUERY_LANE: &str = "query";
 
-/// The route of work that needs no user's code: finishing a commit, a purge or a sweep.
+/// The fields of a route that has the default app.
+#[derive(Clone, Copy, Debug)]
+pub struct Address<'a> {
+    /// The task queue.
+    pub queue: &'a str,
+    /// The orchestration or the activity.
+    pub name: &'a str,
+    /// The orchestration's version.
+    pub version: Option<&'a str>,
+    /// Whether its tasks are queries for the orchestration, not calls of an activity.
+    pub is_query: bool,
+}
+
+/// The route of work that needs no user's code: finishing a commit, a purge, a sweep or a timeout.
 pub fn engine() -> Route {
     Route::new(ENGINE)
 }
@@ -19,17 +35,28 @@ pub fn is_engine(route: &Route) -> bool {
     route.as_str() == ENGINE
 }
 
-/// What all routes for `name` start with.
-pub fn prefix(name: &str) -> String {
-    format!("{SEPARATOR}{SEPARATOR}{name}{SEPARATOR}")
+/// What all routes for `name` in `queue` start with.
+pub fn prefix(queue: &str, name: &str) -> String {
+    let queue = if queue == DEFAULT_QUEUE { "" } else { queue };
+    format!("{SEPARATOR}{queue}{SEPARATOR}{name}{SEPARATOR}")
 }
 
-/// The name in a route that has the default app and task queue.
-pub fn name(route: &Route) -> Option<&str> {
-    route.as_str().strip_prefix([SEPARATOR])?.strip_prefix([SEPARATOR])?.split(SEPARATOR).next()
-}
+impl<'a> Address<'a> {
+    /// Takes a route apart, unless it is the engine's, another app's or of an unknown lane.
+    pub fn of(route: &'a Route) -> Option<Self> {
+        let mut fields = route.as_str().strip_prefix(SEPARATOR)?.split(SEPARATOR);
+        let (queue, name, version, lane) = (fields.next()?, fields.next()?, fields.next()?, fields.next()?);
+        (lane.is_empty() || lane == QUERY_LANE).then_some(Self {
+            queue: if queue.is_empty() { DEFAULT_QUEUE } else { queue },
+            name,
+            version: Some(version).filter(|version| !version.is_empty()),
+            is_query: lane == QUERY_LANE,
+        })
+    }
 
-pub(crate) fn to(name: &str, version: Option<&str>) -> Route {
-    let version = version.unwrap_or_default();
-    Route::new(format!("{SEPARATOR}{SEPARATOR}{name}{SEPARATOR}{version}{SEPARATOR}"))
+    pub(crate) fn route(self) -> Route {
+        let queue = if self.queue == DEFAULT_QUEUE { "" } else { self.queue };
+        let lane = if self.is_query { QUERY_LANE } else { "" };
+        Route::new(["", queue, self.name, self.version.unwrap_or_default(), lane].join("\u{1f}"))
+    }
 }

@@ -1,10 +1,14 @@
 //! The events of a history. The numbers on variants and fields are the stored format, and never change.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use minicbor::{Decode, Encode};
 
-use crate::{ExecutionId, Failure, InstanceId, Payload, Timestamp};
+use super::{Parent, TimerOrigin, UnreadEvent};
+use crate::{
+    ExecutionId, Failure, InstanceId, Payload, Terms, Timestamp,
+    format::codec::{flag, map},
+};
 
 /// One thing that happened in an execution.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -29,6 +33,15 @@ pub enum HistoryEvent {
         /// The step that started it, if it is a sub-orchestration.
         #[n(4)]
         parent: Option<Parent>,
+        /// Its options.
+        #[n(5)]
+        terms: Terms,
+        /// Its tags at this time.
+        #[cbor(n(6), with = "map", has_nil)]
+        tags: BTreeMap<String, String>,
+        /// If the history begins as a copy for a rerun, the execution that drew its random values.
+        #[n(7)]
+        seed: Option<ExecutionId>,
     },
     /// A worker began a turn. The events up to the next turn were committed together.
     #[n(1)]
@@ -57,6 +70,21 @@ pub enum HistoryEvent {
         /// The last progress of the attempts before.
         #[n(4)]
         progress: Payload,
+        /// The step of the first attempt, if this is a later one.
+        #[n(5)]
+        first_step: Option<u32>,
+        /// How long the attempt may run.
+        #[n(6)]
+        timeout: Option<Duration>,
+        /// How long it may go without a heartbeat.
+        #[n(7)]
+        heartbeat_timeout: Option<Duration>,
+        /// Its task queue, if the call named one.
+        #[n(8)]
+        queue: Option<String>,
+        /// Whether it runs in the orchestration's worker.
+        #[cbor(n(9), with = "flag", has_nil)]
+        local: bool,
     },
     /// An activity returned.
     #[n(3)]
@@ -111,6 +139,9 @@ pub enum HistoryEvent {
         /// The earliest time for it to start.
         #[n(7)]
         start_at: Option<Timestamp>,
+        /// Its options.
+        #[n(8)]
+        terms: Terms,
     },
     /// A sub-orchestration returned.
     #[n(6)]
@@ -133,6 +164,9 @@ pub enum HistoryEvent {
         /// Why.
         #[n(1)]
         failure: Failure,
+        /// Whether it could not be started.
+        #[cbor(n(2), with = "flag", has_nil)]
+        unstarted: bool,
     },
     /// A timer was set.
     #[n(8)]
@@ -194,6 +228,9 @@ pub enum HistoryEvent {
         /// What it carries.
         #[n(3)]
         data: Payload,
+        /// Whether the code wants to learn if it found the instance.
+        #[cbor(n(4), with = "flag", has_nil)]
+        wants_receipt: bool,
     },
     /// A client suspended the instance.
     #[n(13)]
@@ -248,103 +285,123 @@ pub enum HistoryEvent {
         /// The events that it inherits.
         #[n(1)]
         unread: Vec<UnreadEvent>,
+        /// Its version, if that changes.
+        #[n(2)]
+        version: Option<String>,
     },
-}
-
-/// Why a timer exists.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-#[non_exhaustive]
-pub enum TimerOrigin {
-    /// The code sleeps.
-    #[n(0)]
-    Sleep,
-    /// It ends a wait for an event.
-    #[n(1)]
+    /// The code ran a side effect.
+    #[n(19)]
     #[non_exhaustive]
-    EventTimeout {
-        /// The event.
+    SideEffect {
+        /// What it gave.
+        #[n(0)]
+        value: Payload,
+    },
+    /// A mutable side effect gave a new value.
+    #[n(20)]
+    #[non_exhaustive]
+    ValueChanged {
+        /// Its key.
+        #[n(0)]
+        key: String,
+        /// Which call with that key it was, from 1.
+        #[n(1)]
+        call: u64,
+        /// The value.
+        #[n(2)]
+        value: Payload,
+    },
+    /// The code came to a patch, or a change with versions, and took the newest path.
+    #[n(21)]
+    #[non_exhaustive]
+    Patched {
+        /// The change.
         #[n(0)]
         name: String,
+        /// The version taken. A patch has version 1.
+        #[n(1)]
+        version: u32,
     },
-    /// It is the pause before another attempt.
-    #[n(2)]
+    /// The code asked whether a step's event or child has reached its place.
+    #[n(22)]
     #[non_exhaustive]
-    Retry {
-        /// The step that failed.
+    ReceiptRequested {
+        /// That step.
         #[n(0)]
         step: u32,
     },
-}
-
-/// The step of another instance that started this one.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-#[non_exhaustive]
-pub struct Parent {
-    /// The parent.
-    #[n(0)]
-    pub instance: InstanceId,
-    /// Its execution.
-    #[n(1)]
-    pub execution: ExecutionId,
-    /// The step in that execution.
-    #[n(2)]
-    pub step: u32,
-}
-
-/// An event that arrived and was not waited for.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-#[non_exhaustive]
-pub struct UnreadEvent {
-    /// Its name.
-    #[n(0)]
-    pub name: String,
-    /// What it carries.
-    #[n(1)]
-    pub data: Payload,
-}
-
-/// What an event is to replay.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
-    /// News for the code.
-    Input,
-    /// Something that the code did, and must do again on replay.
-    Action,
-    /// The engine's own record.
-    Note,
-}
-
-impl HistoryEvent {
-    pub(crate) fn role(&self) -> Role {
-        match self {
-            Self::ActivityCompleted { .. }
-            | Self::ActivityFailed { .. }
-            | Self::ChildCompleted { .. }
-            | Self::ChildFailed { .. }
-            | Self::TimerFired { .. }
-            | Self::EventRaised { .. } => Role::Input,
-            Self::ActivityScheduled { .. }
-            | Self::ChildScheduled { .. }
-            | Self::TimerCreated { .. }
-            | Self::EventSent { .. }
-            | Self::Completed { .. }
-            | Self::Failed { .. }
-            | Self::ContinuedAsNew { .. } => Role::Action,
-            Self::Started { .. }
-            | Self::TurnStarted { .. }
-            | Self::TimerCancelled { .. }
-            | Self::Suspended { .. }
-            | Self::Resumed { .. }
-            | Self::Terminated { .. } => Role::Note,
-        }
-    }
-
-    /// The event that reports how the activity of `step` ended.
-    #[doc(hidden)]
-    pub fn activity_ended(step: u32, outcome: Result<Payload, Failure>, progress: Payload) -> Self {
-        match outcome {
-            Ok(output) => Self::ActivityCompleted { step, output },
-            Err(failure) => Self::ActivityFailed { step, failure, progress },
-        }
-    }
+    /// The answer to that.
+    #[n(23)]
+    #[non_exhaustive]
+    ReceiptArrived {
+        /// The step.
+        #[n(0)]
+        step: u32,
+        /// Whether it has.
+        #[n(1)]
+        delivered: bool,
+    },
+    /// The instance was asked to cancel.
+    #[n(24)]
+    #[non_exhaustive]
+    CancelRequested {},
+    /// The code asked an activity or a sub-orchestration to cancel.
+    #[n(25)]
+    #[non_exhaustive]
+    StepCancelled {
+        /// The step that scheduled it.
+        #[n(0)]
+        step: u32,
+        /// The child's id, if it is one.
+        #[n(1)]
+        child: Option<InstanceId>,
+    },
+    /// The code asked an instance to cancel.
+    #[n(26)]
+    #[non_exhaustive]
+    CancelSent {
+        /// The step's number within its execution.
+        #[n(0)]
+        step: u32,
+        /// To whom.
+        #[n(1)]
+        instance: InstanceId,
+    },
+    /// The instance ended without its code: it ran out of time, or was cancelled before it began.
+    #[n(27)]
+    #[non_exhaustive]
+    Aborted {
+        /// When.
+        #[n(0)]
+        at: Timestamp,
+        /// Why.
+        #[n(1)]
+        failure: Failure,
+    },
+    /// The failure just before is not final, and a new execution makes another attempt.
+    #[n(28)]
+    #[non_exhaustive]
+    Retrying {
+        /// When that one starts.
+        #[n(0)]
+        start_at: Timestamp,
+    },
+    /// A client rewound the instance, or made it as a rerun of another. The events from here to the next
+    /// turn are copies, of steps to send out again and of news to deliver again.
+    #[n(29)]
+    #[non_exhaustive]
+    Rewound {
+        /// When.
+        #[n(0)]
+        at: Timestamp,
+        /// How many of the events just before this one no longer count.
+        #[n(1)]
+        undone: u64,
+        /// The highest step so far. No number is used again, so that no late result finds a new step.
+        #[n(2)]
+        last_step: u32,
+        /// The execution that draws the random values from here on.
+        #[n(3)]
+        seed: ExecutionId,
+    },
 }

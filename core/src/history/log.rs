@@ -56,7 +56,8 @@ impl Log {
         Position { page: self.pages, offset: self.tail.len() as u32 }
     }
 
-    /// The bytes that `event` would take.
+    /// The bytes that `event` would take. Code can see their sum, so a field that is added to an event later
+    /// must take none while it is unset.
     pub(crate) fn size_of(event: &HistoryEvent) -> u64 {
         4 + codec::size_of(event)
     }

@@ -3,8 +3,15 @@
 mod event;
 mod log;
 mod reader;
+mod rewind;
+mod role;
+mod values;
 
-pub use event::{HistoryEvent, Parent, TimerOrigin, UnreadEvent};
+pub use event::HistoryEvent;
+pub(crate) use log::Span;
 pub use log::{Log, Position};
 pub use reader::HistoryReader;
-pub(crate) use {event::Role, log::Span};
+pub(crate) use rewind::Timeline;
+pub use rewind::Undone;
+pub(crate) use role::Role;
+pub use values::{Parent, TimerOrigin, UnreadEvent};

@@ -44,6 +44,11 @@ impl<'a> HistoryReader<'a> {
         Self { log: Some(log), pages_at_once: MOST_PAGES_AT_ONCE, ..reader }
     }
 
+    /// Reads the whole history of an execution that has handed over to another.
+    pub fn earlier(store: &'a Store, instance: &'a InstanceId, execution: ExecutionId) -> Self {
+        Self::unbounded(store, instance, keys::history(execution, 0), Position::default())
+    }
+
     pub(crate) fn unbounded(store: &'a Store, instance: &'a InstanceId, base: Key, from: Position) -> Self {
         Self {
             store,
@@ -68,6 +73,15 @@ impl<'a> HistoryReader<'a> {
     /// The next events, or none at the end.
     pub async fn next_batch(&mut self) -> Result<Vec<HistoryEvent>, Fault> {
         Ok(self.next_spans(usize::MAX).await?.into_iter().map(|(_, event)| event).collect())
+    }
+
+    /// All the events that are left.
+    pub async fn rest(mut self) -> Result<Vec<HistoryEvent>, Fault> {
+        let mut events = Vec::new();
+        while !self.is_finished() {
+            events.extend(self.next_batch().await?);
+        }
+        Ok(events)
     }
 
     /// Only the next event, reading little more than it takes.
@@ -128,10 +142,15 @@ impl<'a> HistoryReader<'a> {
             && let Some(bytes) = rest.get(..u32::from_be_bytes(*length) as usize)
         {
             let (event, len) = (codec::decode_bare("an event of the history", bytes)?, 4 + bytes.len());
+            // What follows may be staged pages that were never committed.
+            let is_last = self.log.is_none() && HistoryEvent::hands_over(&event);
             self.advance(0);
             events.push((Span { at: self.front, len }, event));
             self.advance(len);
             used += len;
+            if is_last {
+                (self.finished, used) = (true, self.buffer.len());
+            }
         }
         self.buffer.drain(..used);
         Ok(events)

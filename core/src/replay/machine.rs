@@ -2,6 +2,8 @@
 //!
 //! It delivers one event, polls until nothing moves, and only then delivers the next. So the code sees the
 //! same things in the same order on every replay, and a race always has the same winner.
+//!
+//! On replay it stays one event behind, because the code needs the markers that were recorded after that event.
 
 use std::{
     any::Any,
@@ -17,10 +19,14 @@ use std::{
 use futures_util::future::BoxFuture;
 
 use super::{
-    Identity, Shared,
+    Identity, Shared, State,
     mismatch::{changed_code, same_step},
+    state::Extent,
 };
-use crate::{Context, HistoryEvent, Payload, Result, Timestamp, history::Role};
+use crate::{
+    Context, Failure, HistoryEvent, Payload, Result, Timestamp,
+    history::{Log, Role, Undone},
+};
 
 /// An orchestration, with its types erased.
 pub type Code = Arc<dyn Fn(Context, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
@@ -44,6 +50,13 @@ pub struct Machine {
     /// The events of the turn under way.
     turn: Vec<HistoryEvent>,
     keeps_events: bool,
+    /// How much of the history it has been given.
+    seen: Extent,
+    /// The recorded event that the code has yet to get, and the actions recorded after it.
+    behind: Option<HistoryEvent>,
+    expected: Vec<HistoryEvent>,
+    /// Whether the events since a rewind are still the copies that it made.
+    in_copies: bool,
 }
 
 enum Phase {
@@ -63,66 +76,127 @@ impl Wake for Woken {
 impl Machine {
     /// A machine that has seen none of the history.
     pub fn new(identity: Identity, code: Code) -> Self {
+        let state = State { seed: identity.execution, ..State::default() }.into();
         Self {
-            shared: Arc::new(Shared { identity, state: Default::default() }),
+            shared: Arc::new(Shared { identity, state }),
             phase: Phase::Unstarted(code, Payload::default()),
             woken: Arc::new(Woken(false.into())),
             armed: BTreeMap::new(),
             by_time: BTreeSet::new(),
             turn: Vec::new(),
             keeps_events: false,
+            seen: Extent::default(),
+            behind: None,
+            expected: Vec::new(),
+            in_copies: false,
         }
     }
 
-    /// Feeds it the next recorded event.
+    /// Feeds it the next recorded event. Call [`catch_up`](Self::catch_up) after the last.
     pub fn replay(&mut self, event: HistoryEvent) -> Result<(), Stuck> {
-        self.shared.state.lock().replaying = true;
+        let before = self.seen;
+        self.seen = Extent { events: before.events + 1, bytes: before.bytes + Log::size_of(&event) };
+        if Undone::covers(&self.shared.identity.undone, before.events) {
+            return Ok(());
+        }
         self.track_timers(&event);
         match (event.role(), event) {
-            (Role::Input, input) => self.check_in_step().and_then(|()| self.run(input)),
-            (Role::Action, recorded) => match self.shared.state.lock().actions.pop_front() {
-                Some(actual) if same_step(&recorded, &actual) => Ok(()),
-                actual => Err(changed_code(Some(&recorded), actual.as_ref())),
-            },
-            (_, HistoryEvent::TurnStarted { at }) => self.check_in_step().and_then(|()| self.enter_turn(at)),
-            (_, HistoryEvent::Started { at, input, .. }) => {
-                // The first execution's time is a client's, whose clock must not push the timers back.
-                if self.shared.identity.execution.number() > 0 {
-                    self.shared.state.lock().now = at;
-                }
-                if let Phase::Unstarted(_, slot) = &mut self.phase {
-                    *slot = input;
-                }
-                Ok(())
+            (Role::Note, note) => return self.replay_note(note, before),
+            (_, HistoryEvent::ChildScheduled { step, instance, .. }) if self.in_copies => {
+                self.shared.state.lock().rename_child(step, instance);
             }
-            (_, event @ HistoryEvent::TimerCancelled { step, .. })
-                if !self.is_closed() && self.shared.state.lock().is_open(step) =>
-            {
-                Err(changed_code(Some(&event), None))
+            _ if self.in_copies => {}
+            (Role::Input, input) => {
+                self.catch_up()?;
+                self.behind = Some(input);
             }
-            _ => Ok(()),
-        }
-    }
-
-    /// Checks that the code has done nothing that the history lacks, and that nothing else has woken it.
-    pub fn check_in_step(&self) -> Result<(), Stuck> {
-        if let Some(extra) = self.shared.state.lock().actions.front() {
-            return Err(changed_code(None, Some(extra)));
-        }
-        if self.woken.0.load(Relaxed) && !self.is_closed() {
-            return Err(foreign_future());
+            (Role::Action, action) => self.expected.push(action),
+            (Role::Marker, marker) => self.shared.state.lock().markers.recorded.push_back(marker),
         }
         Ok(())
     }
 
+    fn replay_note(&mut self, note: HistoryEvent, before: Extent) -> Result<(), Stuck> {
+        // A turn that closes the execution withdraws its timers before the closing event, which is then expected.
+        if matches!(note, HistoryEvent::TimerCancelled { .. }) {
+            self.expected.push(note);
+            return Ok(());
+        }
+        self.catch_up()?;
+        let mut state = self.shared.state.lock();
+        match note {
+            HistoryEvent::TurnStarted { .. } => {
+                (state.history, self.behind, self.in_copies) = (before, Some(note), false)
+            }
+            HistoryEvent::Started { at, input, tags, seed, .. } => {
+                (state.tags, state.seed) = (tags, seed.unwrap_or(state.seed));
+                // The first execution's time is a client's, whose clock must not push the timers back.
+                if self.shared.identity.execution.number() > 0 {
+                    state.now = at;
+                }
+                if let Phase::Unstarted(_, slot) = &mut self.phase {
+                    *slot = input;
+                }
+            }
+            HistoryEvent::Rewound { at, last_step, seed, .. } => {
+                (state.steps, state.seed, self.in_copies) = (state.steps.max(last_step), seed, true);
+                state.renew_calls(at);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Runs the code up to the last event given. Checks that it does what the history says and no more, and
+    /// that nothing else has woken it.
+    pub fn catch_up(&mut self) -> Result<(), Stuck> {
+        if self.woken.0.load(Relaxed) && !self.is_closed() {
+            return Err(foreign_future());
+        }
+        self.shared.state.lock().replaying = true;
+        match self.behind.take() {
+            Some(HistoryEvent::TurnStarted { at }) => self.enter_turn(at)?,
+            Some(input) => self.run(input)?,
+            None => {}
+        }
+        let (is_closed, mut state) = (self.is_closed(), self.shared.state.lock());
+        for recorded in self.expected.drain(..) {
+            if let HistoryEvent::TimerCancelled { step, .. } = recorded {
+                if !is_closed && state.open.contains_key(&step) {
+                    return Err(changed_code(Some(&recorded), None));
+                }
+                continue;
+            }
+            match state.actions.pop_front() {
+                Some(actual) if same_step(&recorded, &actual) => {}
+                actual => return Err(changed_code(Some(&recorded), actual.as_ref())),
+            }
+        }
+        match state.actions.front() {
+            Some(extra) => Err(changed_code(None, Some(extra))),
+            None => state.markers.check_used(),
+        }
+    }
+
+    /// Says that its last turn is committed, and that the history now ends as `log` does.
+    pub fn committed(&mut self, log: &Log) {
+        self.seen = Extent { events: log.events, bytes: log.bytes };
+    }
+
     /// Begins a new turn, once all the history has been replayed. Returns the turn's clock.
-    pub fn begin_turn(&mut self, now: Timestamp) -> Result<Timestamp, Stuck> {
-        self.check_in_step()?;
+    ///
+    /// With `is_cancelled`, code that has not begun starts out knowing that, and so takes no step.
+    pub fn begin_turn(&mut self, now: Timestamp, is_cancelled: bool) -> Result<Timestamp, Stuck> {
+        self.catch_up()?;
         let at = {
             let mut state = self.shared.state.lock();
-            state.replaying = false;
+            (state.replaying, state.history) = (false, self.seen);
             state.now.max(now)
         };
+        if is_cancelled && !self.in_copies && matches!(self.phase, Phase::Unstarted(..)) {
+            self.deliver(HistoryEvent::CancelRequested {})?;
+        }
+        self.in_copies = false;
         self.turn.push(HistoryEvent::TurnStarted { at });
         self.enter_turn(at)?;
         self.record_actions();
@@ -185,6 +259,37 @@ impl Machine {
         self.shared.state.lock().open_activities
     }
 
+    /// Its tags.
+    pub fn tags(&self) -> BTreeMap<String, String> {
+        self.shared.state.lock().tags.clone()
+    }
+
+    /// Whether any local activity has no outcome yet.
+    pub fn has_locals(&self) -> bool {
+        !self.is_closed() && !self.shared.state.lock().locals.is_empty()
+    }
+
+    /// The first `most` of those: the step, the event that scheduled it, and whether it is cancelled.
+    pub fn locals(&self, most: usize) -> Vec<(u32, HistoryEvent, bool)> {
+        let state = self.shared.state.lock();
+        let open = state.locals.iter().take(if self.is_closed() { 0 } else { most });
+        open.map(|(&step, (event, is_cancelled))| (step, event.clone(), *is_cancelled)).collect()
+    }
+
+    /// Asks the code a query. A handler that takes a step leaves the machine [stuck](Self::catch_up).
+    pub fn answer(&mut self, query: &str, argument: Payload) -> Result<Payload> {
+        let handler = {
+            let state = self.shared.state.lock();
+            state.queries.get(query).cloned().ok_or_else(|| {
+                let known: Vec<_> = state.queries.keys().collect();
+                Failure::new(Failure::INVALID, format!("its code has no such query, only {known:?}"))
+            })
+        }?;
+        catch_unwind(AssertUnwindSafe(|| handler(argument))).unwrap_or_else(|panic| {
+            Err(Failure::new(Failure::PANIC, format!("its handler panicked: {}", panic_text(&*panic))))
+        })
+    }
+
     fn record_actions(&mut self) {
         let actions = std::mem::take(&mut self.shared.state.lock().actions);
         actions.into_iter().for_each(|action| self.record(action));
@@ -221,7 +326,7 @@ impl Machine {
     }
 
     fn run(&mut self, input: HistoryEvent) -> Result<(), Stuck> {
-        self.shared.state.lock().deliver(&self.shared.identity, input);
+        self.shared.state.lock().deliver(input);
         self.poll_until_still()
     }
 
@@ -232,7 +337,12 @@ impl Machine {
             if !self.woken.0.swap(false, Relaxed) {
                 return if self.shared.state.lock().parked == 0 { Err(foreign_future()) } else { Ok(()) };
             }
-            let polled = guarded(|| root.as_mut().poll(&mut task::Context::from_waker(&waker)))?;
+            let polled = guarded(|| root.as_mut().poll(&mut task::Context::from_waker(&waker)));
+            // This comes first, because the code may have panicked at the error that it was given.
+            if let Some(stuck) = self.shared.state.lock().stuck.take() {
+                return Err(stuck);
+            }
+            let polled = polled?;
             if polled.is_ready() || self.shared.state.lock().continuation.is_some() {
                 return self.close(polled);
             }
@@ -248,7 +358,7 @@ impl Machine {
             (Some(next), _) => {
                 self.keeps_events = next.keeps_events;
                 let unread = if next.keeps_events { state.mailbox.drain() } else { Vec::new() };
-                HistoryEvent::ContinuedAsNew { input: next.input, unread }
+                HistoryEvent::ContinuedAsNew { input: next.input, unread, version: next.version }
             }
             (None, Poll::Ready(Ok(output))) => HistoryEvent::Completed { output },
             (None, Poll::Ready(Err(failure))) => HistoryEvent::Failed { failure },
@@ -269,6 +379,9 @@ impl Drop for Machine {
     fn drop(&mut self) {
         self.shared.state.lock().replaying = true;
         let _ = self.drop_code();
+        // A handler may hold the context, which would then never be freed.
+        let handlers = std::mem::take(&mut self.shared.state.lock().queries);
+        let _ = guarded(|| drop(handlers));
     }
 }
 

@@ -5,16 +5,19 @@ use crate::{HistoryEvent, TimerOrigin};
 
 /// Compares what a step is and what it is called. Inputs and durations may differ: the recorded ones stand.
 pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool {
-    use HistoryEvent::{ActivityScheduled, ChildScheduled, EventSent, TimerCreated};
+    use HistoryEvent::{ActivityScheduled, ChildScheduled, EventSent, StepCancelled, TimerCreated};
     use TimerOrigin::EventTimeout;
     match (recorded, actual) {
-        (ActivityScheduled { name: a, .. }, ActivityScheduled { name: b, .. })
-        | (ChildScheduled { name: a, .. }, ChildScheduled { name: b, .. }) => a == b,
+        (ActivityScheduled { name: a, local: x, .. }, ActivityScheduled { name: b, local: y, .. }) => {
+            a == b && x == y
+        }
+        (ChildScheduled { name: a, .. }, ChildScheduled { name: b, .. }) => a == b,
         (EventSent { name: a, .. }, EventSent { name: b, .. })
         | (
             TimerCreated { origin: EventTimeout { name: a }, .. },
             TimerCreated { origin: EventTimeout { name: b }, .. },
         ) => a.to_lowercase() == b.to_lowercase(),
+        (StepCancelled { step: a, .. }, StepCancelled { step: b, .. }) => a == b,
         (TimerCreated { origin: a, .. }, TimerCreated { origin: b, .. }) => a == b,
         _ => std::mem::discriminant(recorded) == std::mem::discriminant(actual),
     }
@@ -28,10 +31,14 @@ pub(super) fn changed_code(expected: Option<&HistoryEvent>, actual: Option<&Hist
     ))
 }
 
+pub(super) fn unexpected(actual: &str) -> Stuck {
+    Stuck(format!("the code no longer matches the history: expected no such value, actual {actual}"))
+}
+
 fn describe(action: Option<&HistoryEvent>) -> String {
     match action {
-        Some(HistoryEvent::ActivityScheduled { step, name, .. }) => {
-            format!("activity {name:?} (step {step})")
+        Some(HistoryEvent::ActivityScheduled { step, name, local, .. }) => {
+            format!("{}activity {name:?} (step {step})", if *local { "local " } else { "" })
         }
         Some(HistoryEvent::ChildScheduled { step, name, .. }) => {
             format!("sub-orchestration {name:?} (step {step})")
@@ -41,7 +48,15 @@ fn describe(action: Option<&HistoryEvent>) -> String {
             TimerOrigin::Sleep => format!("a sleep timer (step {step})"),
             TimerOrigin::EventTimeout { name } => format!("a timeout for event {name:?} (step {step})"),
             TimerOrigin::Retry { step: failed } => format!("a timer to retry step {failed} (step {step})"),
+            TimerOrigin::ActivityTimeout { step: call } => {
+                format!("a total timeout for step {call} (step {step})")
+            }
         },
+        Some(HistoryEvent::ReceiptRequested { step }) => format!("awaiting the arrival of step {step}"),
+        Some(HistoryEvent::StepCancelled { step, .. }) => format!("cancelling step {step}"),
+        Some(HistoryEvent::CancelSent { step, instance }) => format!("cancelling {instance:?} (step {step})"),
+        Some(HistoryEvent::SideEffect { .. }) => "a side effect".to_owned(),
+        Some(HistoryEvent::ValueChanged { key, .. }) => format!("the mutable side effect {key:?}"),
         Some(HistoryEvent::TimerCancelled { step, .. }) => format!("dropping the timer of step {step}"),
         Some(HistoryEvent::Completed { .. }) => "completion".to_owned(),
         Some(HistoryEvent::Failed { failure }) => format!("the failure {failure:?}"),

@@ -1,10 +1,16 @@
 //! Deterministic replay: a state machine that takes events in and gives actions out, with no I/O.
 
+mod calls;
+mod cells;
+mod identity;
 mod machine;
 mod mailbox;
+mod markers;
 mod mismatch;
 mod state;
 
+pub(crate) use calls::{Plan, child_id};
+pub(crate) use cells::{CellId, Outcome};
+pub use identity::Identity;
 pub use machine::{Code, Machine, Stuck, panic_text};
-pub use state::Identity;
-pub(crate) use state::{CellId, Continuation, Outcome, Shared, State};
+pub(crate) use state::{Continuation, Shared, State};

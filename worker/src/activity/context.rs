@@ -1,36 +1,38 @@
 //! What a running activity can learn and report.
 
 use std::{
+    collections::BTreeMap,
     fmt,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
 };
 
 use outlast_core::{
-    ExecutionId, Failure, InstanceId, Payload, Result,
-    backend::{Change, Expect, Key, Op, TaskStart, Token},
-    engine::{Record, Store},
+    Failure, InstanceId, Payload, Result,
+    backend::{Change, Expect, Op, TaskStart},
     limits::PROGRESS_BYTES,
 };
-use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::{sync::Notify, time::Instant};
+use tokio::time::Instant;
+
+use super::attempt::{Attempt, Held};
 
 /// Why an activity should stop. Nothing forces it to, except the end of a shutdown's grace.
 ///
-/// If it returns an error after seeing one, that error is not recorded: the work is handed back, or is no
-/// longer wanted. So `?` on [`heartbeat`](ActivityContext::heartbeat) is a safe way to stop.
+/// If it returns an error after seeing one, that error is not recorded: the work is handed back, is no longer
+/// wanted, or counts as cancelled. So `?` on [`heartbeat`](ActivityContext::heartbeat) is a safe way to stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Interruption {
-    /// Its instance was terminated, replaced or purged.
+    /// Its instance was terminated, replaced or purged, or ran out of time.
     Terminated,
     /// Its lease is lost, or could not be renewed in time. Another worker may be running it.
     LeaseLost,
     /// The worker is shutting down.
     Shutdown,
+    /// Its caller has cancelled it. It may clean up and return an error, or finish anyway.
+    Cancelled,
+    /// It has run past a timeout, and its future is dropped.
+    TimedOut,
 }
 
 impl fmt::Display for Interruption {
@@ -39,6 +41,8 @@ impl fmt::Display for Interruption {
             Self::Terminated => "the instance was terminated",
             Self::LeaseLost => "the activity's lease is lost",
             Self::Shutdown => "the worker is shutting down",
+            Self::Cancelled => "the activity was cancelled",
+            Self::TimedOut => "the activity has timed out",
         })
     }
 }
@@ -49,32 +53,11 @@ impl std::error::Error for Interruption {}
 #[derive(Clone)]
 pub struct ActivityContext(pub(super) Arc<Attempt>);
 
-pub(super) struct Attempt {
-    pub(super) store: Store,
-    pub(super) instance: InstanceId,
-    pub(super) execution: ExecutionId,
-    pub(super) key: Key,
-    pub(super) token: Token,
-    pub(super) name: String,
-    pub(super) number: u32,
-    pub(super) progress: Mutex<Payload>,
-    pub(super) signal: Signal,
-    /// Until when the lease is known to last.
-    pub(super) start_by: Instant,
-}
-
-#[derive(Default)]
-pub(super) struct Signal {
-    reason: OnceLock<Interruption>,
-    raised: Notify,
-    seen: AtomicBool,
-}
-
 impl ActivityContext {
     /// The last look at the lease, made with nothing between it and the user's code, where a frozen process
     /// could lose it.
     pub(crate) fn check_start(&self) -> Result<()> {
-        if Instant::now() < self.0.start_by {
+        if self.0.task.is_none_or(|task| Instant::now() < task.start_by) {
             return Ok(());
         }
         self.0.signal.seen.store(true, Relaxed);
@@ -96,16 +79,44 @@ impl ActivityContext {
         self.0.number
     }
 
-    /// Stores up to 64 KiB of progress for the next attempt to read, in one write. The lease is renewed
-    /// whether or not this is called.
+    /// A text that is the same for every attempt and every run of this call, and for no other call. Pass it
+    /// to a service that drops repeats.
+    pub fn idempotency_key(&self) -> String {
+        format!("{}-{}", self.0.execution, self.0.first_step)
+    }
+
+    /// The memo of the instance that called it.
+    pub fn memo(&self) -> &BTreeMap<String, String> {
+        self.0.terms.memo()
+    }
+
+    /// The headers of the instance that called it.
+    pub fn headers(&self) -> &BTreeMap<String, String> {
+        self.0.terms.headers()
+    }
+
+    /// Stores up to 64 KiB of progress for the next attempt to read, in one write, and starts any heartbeat
+    /// timeout afresh. The lease is renewed whether or not this is called.
     ///
-    /// It fails if the progress is too large, or with an [`Interruption`] if the lease is gone. A store that
-    /// is away does not fail it, and the progress stored before then stands.
+    /// It fails if the progress is too large, or with an [`Interruption`] if the lease is gone or the activity is
+    /// cancelled. A store that is away does not fail it, and the progress stored before then stands.
     pub async fn heartbeat<T: Serialize + ?Sized>(&self, progress: &T) -> Result<()> {
-        let Attempt { store, instance, key, token, .. } = &*self.0;
         let progress = Payload::encode_within("the activity's progress", progress, PROGRESS_BYTES)?;
+        // The time that the store takes is not the activity's.
+        *self.0.progress.lock() = (progress.clone(), Instant::now() + self.0.store.lease());
+        let stored = self.store(progress).await;
+        self.0.progress.lock().1 = Instant::now();
+        match self.0.signal.reason.get() {
+            Some(Interruption::Cancelled | Interruption::TimedOut) => Err(self.interrupted().await.into()),
+            _ => stored,
+        }
+    }
+
+    async fn store(&self, progress: Payload) -> Result<()> {
+        let Attempt { store, instance, task: Some(Held { key, token, .. }), .. } = &*self.0 else {
+            return Ok(());
+        };
         let bytes = progress.text().map(|text| text.to_owned().into());
-        *self.0.progress.lock() = progress;
         let start = TaskStart::Leased(*token, store.lease());
         let update = Op::UpdateTask { key: *key, token: *token, progress: bytes, start };
         match store
@@ -128,11 +139,11 @@ impl ActivityContext {
 
     /// The last progress reported for this call, by this attempt or an earlier one.
     pub fn progress<T: DeserializeOwned>(&self) -> Result<Option<T>> {
-        let progress = self.0.progress.lock().clone();
+        let progress = self.0.progress.lock().0.clone();
         Ok(progress.text().map(|_| progress.decode_as("the activity's progress")).transpose()?)
     }
 
-    /// Why the activity should stop, if it should. A termination shows within a third of the lease.
+    /// Why the activity should stop, if it should. A termination or a cancellation shows within a third of the lease.
     pub fn interruption(&self) -> Option<Interruption> {
         let signal = &self.0.signal;
         signal.reason.get().copied().inspect(|_| signal.seen.store(true, Relaxed))
@@ -147,32 +158,6 @@ impl ActivityContext {
                 None => raised.await,
             }
         }
-    }
-}
-
-impl Attempt {
-    /// The first reason stands.
-    pub(super) fn interrupt(&self, reason: Interruption) {
-        self.signal.reason.get_or_init(|| reason);
-        self.signal.raised.notify_waiters();
-    }
-
-    pub(super) fn saw_interruption(&self) -> bool {
-        self.signal.seen.load(Relaxed)
-    }
-
-    pub(super) async fn why_lost(&self) -> Interruption {
-        let is_terminated =
-            match self.store.clone().patience(self.store.lease()).instance(&self.instance).await {
-                Ok(None) => true,
-                Ok(Some(stored)) => Record::read(&stored).is_ok_and(|record| {
-                    record.status() == outlast_core::Status::Terminated
-                        || record.is_purging()
-                        || !record.execution.same_start(self.execution)
-                }),
-                Err(_) => false,
-            };
-        if is_terminated { Interruption::Terminated } else { Interruption::LeaseLost }
     }
 }
 

@@ -1,16 +1,18 @@
 //! Runs one leased activity, and sees to it that its result is recorded or the work handed back.
 
-use std::{future::pending, panic::AssertUnwindSafe, sync::Arc};
+use std::{future::pending, sync::Arc};
 
-use futures_util::FutureExt;
 use outlast_core::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result,
     backend::{Change, Expect, Key, Op, TaskStart, Token},
-    engine::{ActivityResult, panic_text},
+    engine::ActivityResult,
 };
 use tokio::time::Instant;
 
-use super::{ActivityContext, Interruption, context::Attempt};
+use super::{
+    Call, Interruption,
+    attempt::{Attempt, Held, Ready},
+};
 use crate::{
     instance::Running,
     lease::{Grant, Kept},
@@ -36,7 +38,8 @@ pub(crate) struct Task {
 pub(crate) struct Finished {
     pub(crate) result: ActivityResult,
     pub(crate) slot: Option<Slot>,
-    _kept: Kept,
+    #[expect(dead_code, reason = "it is kept for its drop")]
+    pub(super) kept: Option<Kept>,
 }
 
 impl Task {
@@ -46,54 +49,22 @@ impl Task {
         Self { shared, instance, key, token, kept, slot, running }
     }
 
-    /// Runs the activity that `call` scheduled. `stored` is the progress of an earlier delivery.
-    pub(crate) async fn run(self, execution: ExecutionId, call: HistoryEvent, stored: Option<Payload>) {
-        let HistoryEvent::ActivityScheduled { step, name, input, attempt, progress, .. } = call else {
-            let failure = Failure::new(Failure::UNREADABLE, "the task does not refer to an activity");
-            return self.fail(execution, failure).await;
-        };
-        let Some(handler) = self.shared.registry.activities.get(&name).cloned() else {
-            let failure =
-                Failure::new(Failure::UNREADABLE, format!("the task for {name:?} is in the wrong queue"));
-            return self.fail(execution, failure).await;
-        };
+    /// Runs the activity. `stored` is the progress of an earlier delivery.
+    pub(crate) async fn run(self, call: Call, stored: Option<Payload>) {
         let (now, lease) = (Instant::now(), self.shared.settings.lease);
         let start_by = match self.kept.age().filter(|&age| age < lease / 2) {
             Some(age) => Some(now + (lease - age)),
             None => Box::pin(self.confirm()).await,
         };
         let Some(start_by) = start_by else { return };
-        let attempt = Arc::new(Attempt {
-            store: self.shared.store.clone(),
-            instance: self.instance.clone(),
-            execution,
-            key: self.key,
-            token: self.token,
-            name,
-            number: attempt,
-            progress: stored.unwrap_or(progress).into(),
-            signal: Default::default(),
-            start_by,
-        });
-        let work = AssertUnwindSafe(handler(ActivityContext(attempt.clone()), input)).catch_unwind();
-        let outcome = tokio::select! {
-            biased;
-            outcome = work => Some(outcome),
-            () = self.watch(&attempt) => None,
+        let (execution, held) = (call.execution, Held { key: self.key, token: self.token, start_by });
+        let ready = match Ready::new(&self.shared, &self.instance, call, Some(held), stored) {
+            Ok(ready) => ready,
+            Err(why) => return self.fail(execution, Failure::new(Failure::UNREADABLE, why)).await,
         };
-        let outcome = outcome.map(|outcome| {
-            outcome.unwrap_or_else(|panic| {
-                Err(Failure::new(
-                    Failure::PANIC,
-                    format!("activity {:?} panicked: {}", attempt.name, panic_text(&*panic)),
-                ))
-            })
-        });
-        match outcome.filter(|outcome| outcome.is_ok() || !attempt.saw_interruption()) {
-            Some(outcome) => {
-                let progress = attempt.progress.lock().clone();
-                self.finish(execution, HistoryEvent::activity_ended(step, outcome, progress)).await;
-            }
+        let attempt = ready.0.clone();
+        match ready.run(self.watch(&attempt)).await {
+            Some(event) => self.finish(execution, event).await,
             None => self.hand_back().await,
         }
     }
@@ -126,6 +97,7 @@ impl Task {
                     attempt.interrupt(if is_certain { attempt.why_lost().await } else { Interruption::LeaseLost });
                 }
                 () = self.shared.stopping.cancelled() => attempt.interrupt(Interruption::Shutdown),
+                () = self.kept.cancelled.notified() => attempt.interrupt(Interruption::Cancelled),
             }
             pending::<()>().await;
         };
@@ -143,9 +115,9 @@ impl Task {
         // A result whose lease is in doubt goes alone, so that it cannot get a whole turn refused.
         let is_sound = !kept.lost.is_cancelled();
         let mut finished = Some(Finished {
-            result: ActivityResult { key, token, execution, event },
+            result: ActivityResult { key, token: Some(token), execution, event },
             slot: Some(slot),
-            _kept: kept,
+            kept: Some(kept),
         });
         if is_sound {
             finished = finished.and_then(|finished| running.hand_in(finished));

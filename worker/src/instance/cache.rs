@@ -1,21 +1,13 @@
 //! Keeps waiting instances warm, so that their next turn needs no replay.
 
 use lru::LruCache;
-use outlast_core::{
-    ExecutionId, InstanceId,
-    engine::{Machine, Position, Record},
-};
+use outlast_core::InstanceId;
 use parking_lot::Mutex;
+
+use super::warm::Warm;
 
 /// The size of a history stands in for the memory that its machine holds.
 const MOST_HISTORY_BYTES: u64 = 256 << 20;
-
-/// A machine that has seen exactly the committed history of `execution` up to `position`.
-pub(super) struct Warm {
-    pub(super) machine: Machine,
-    pub(super) execution: ExecutionId,
-    pub(super) position: Position,
-}
 
 pub(crate) struct Cache {
     capacity: usize,
@@ -30,13 +22,11 @@ impl Cache {
         Self { capacity, entries: Mutex::new((LruCache::unbounded(), 0)) }
     }
 
-    /// Takes the instance out, and returns it if `record` continues the history that it has seen.
-    pub(super) fn take(&self, id: &InstanceId, record: &Record) -> Option<Warm> {
+    pub(super) fn take(&self, id: &InstanceId) -> Option<Warm> {
         let mut entries = self.entries.lock();
         let (warm, bytes) = entries.0.pop(id)?;
         entries.1 -= bytes;
-        drop(entries);
-        (warm.execution == record.execution && warm.position <= record.log.end()).then_some(warm)
+        Some(warm)
     }
 
     pub(super) fn put(&self, id: InstanceId, warm: Warm, bytes: u64) {

@@ -17,7 +17,7 @@ pub(crate) struct Desks(Arc<Mutex<HashMap<InstanceId, Presence>>>);
 
 #[derive(Default)]
 struct Presence {
-    /// Each result in it holds an activity's slot, which is the channel's bound.
+    /// Each result in it holds an activity's slot or is of a local activity, which is the channel's bound.
     holder: Option<UnboundedSender<Finished>>,
     activities: usize,
 }

@@ -2,7 +2,7 @@
 //!
 //! While its activities run in this worker, the lease is kept, so that each result costs one write.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use outlast_core::{
     Timestamp,
@@ -11,9 +11,9 @@ use outlast_core::{
 };
 use tokio::time::{Instant, sleep_until};
 
-use super::{cache::Warm, desk::Desk};
+use super::{desk::Desk, runner::Overrun, warm::Warm};
 use crate::{
-    activity::Finished,
+    activity::{Finished, Local},
     lease::{Grant, Kept},
     slots::Slot,
     worker::{Shared, report},
@@ -32,6 +32,17 @@ const REST: Duration = Duration::from_secs(30);
 pub(super) enum Stop {
     Fault(Fault),
     Stall(String),
+    /// The code has kept its thread, so trying it again is costly.
+    Overrun(String),
+}
+
+impl From<Overrun> for Stop {
+    fn from(Overrun(limit): Overrun) -> Self {
+        Self::Overrun(format!(
+            "the orchestration ran for over {limit:?} without awaiting a step, which is the worker's `turn_limit`: it \
+             spins or blocks. Move that work to an activity"
+        ))
+    }
 }
 
 impl From<Fault> for Stop {
@@ -56,6 +67,8 @@ pub(super) struct Hold {
     pub(super) desk: Desk,
     /// Results that are in hand and not yet committed.
     pub(super) results: Vec<Finished>,
+    /// The local activities that it has started, by step, until their outcomes are committed.
+    pub(super) locals: BTreeMap<u32, Local>,
     /// The store's time at the claim.
     claimed_at: Timestamp,
     began: Instant,
@@ -88,6 +101,7 @@ pub(crate) async fn run(
         token,
         desk: shared.desks.open(id),
         results: Vec::new(),
+        locals: BTreeMap::new(),
         claimed_at: Timestamp::from_millis(now),
         began: Instant::now(),
         hints: store.backend().wakeups().subscribe(Topic::inbox(id)),
@@ -128,12 +142,12 @@ impl Hold {
                 .start_at
                 .is_some_and(|start| record.fresh && start.as_millis() > self.claimed_at.as_millis());
             let may_run = !(is_parked || is_early || self.shared.stopping.is_cancelled());
-            let Some(code) = self.shared.registry.orchestrations.get(&record.name).filter(|_| may_run) else {
+            let Some(code) = self.shared.registry.orchestration(record.address()).filter(|_| may_run) else {
                 return Ok(self.settle(false).await?);
             };
-            let mut warm = self.warm_up(code.clone()).await?;
+            let mut warm = Warm::up(&self.shared, self.owner.id(), record, code).await?;
             self.take_turns(&mut warm).await?;
-            if !warm.machine.is_closed() {
+            if !warm.machine().is_closed() {
                 self.shared.cache.put(self.owner.id().clone(), warm, self.owner.record().log.bytes);
                 return Ok(self.settle(false).await?);
             }
@@ -145,7 +159,9 @@ impl Hold {
     async fn take_turns(&mut self, warm: &mut Warm) -> Result<(), Stop> {
         let (mut read_inbox, mut last_turn) = (self.owner.has_mail(), Instant::now());
         loop {
-            if self.take_turn(warm, read_inbox).await? {
+            let has_committed = self.take_turn(warm, read_inbox).await?;
+            self.run_locals(warm)?;
+            if has_committed {
                 last_turn = Instant::now();
                 read_inbox = self.owner.has_mail();
             } else if self.desk.expects_results() {
@@ -153,14 +169,15 @@ impl Hold {
             } else {
                 return Ok(());
             }
-            if warm.machine.is_closed() || !self.owner.is_held() {
+            if warm.machine().is_closed() || !self.owner.is_held() {
                 return Ok(());
             }
             if read_inbox {
                 tokio::task::consume_budget().await;
                 continue;
             }
-            match self.wait(warm.machine.next_timer(), last_turn + LINGER).await {
+            let next_timer = warm.machine().next_timer();
+            match self.wait(next_timer, last_turn + LINGER).await {
                 Some(look) => read_inbox = look,
                 None => return Ok(()),
             }
@@ -169,8 +186,8 @@ impl Hold {
 
     /// Waits for a reason to take a turn. Gives whether to read the inbox, or `None` to let the instance go.
     async fn wait(&mut self, next_timer: Option<Timestamp>, deadline: Instant) -> Option<bool> {
-        let now = Instant::now();
-        if now >= deadline || !self.may_keep() {
+        let (now, has_locals) = (Instant::now(), !self.locals.is_empty());
+        if !has_locals && (now >= deadline || !self.may_keep()) {
             return None;
         }
         let until_timer = next_timer.map_or(LOOK_EVERY, |at| at.since(self.store_time()).max(TIMER_RETRY));
@@ -182,7 +199,7 @@ impl Hold {
             }
             () = self.hints.hinted() => Some(true),
             () = self.kept.lost.cancelled() => None,
-            () = self.shared.stopping.cancelled() => None,
+            () = self.shared.stopping.cancelled(), if !has_locals => None,
             () = sleep_until(now + until_timer.min(LOOK_EVERY)) => Some(true),
         }
     }
@@ -212,6 +229,11 @@ impl Hold {
             Stop::Stall(reason) => {
                 tracing::warn!(instance = %id, reason, "the instance is stalled");
                 let Err(fault) = self.owner.stall(reason, Some(now)).await else { return };
+                fault
+            }
+            Stop::Overrun(reason) => {
+                tracing::warn!(instance = %id, reason, "the instance is stalled");
+                let Err(fault) = self.owner.stall_until_deploy(reason).await else { return };
                 fault
             }
         };

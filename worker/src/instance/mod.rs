@@ -3,10 +3,15 @@
 mod cache;
 mod desk;
 mod hold;
+mod locals;
+mod runner;
 mod stalled;
 mod turn;
+mod warm;
 
 pub(crate) use cache::Cache;
 pub(crate) use desk::{Desks, Running};
 pub(crate) use hold::run;
+pub(crate) use runner::Runner;
 pub(crate) use stalled::retry_stalled;
+pub(crate) use warm::answer;

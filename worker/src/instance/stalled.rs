@@ -15,7 +15,7 @@ const PAGE: usize = 256;
 const MOST_PAGES: usize = 64;
 
 pub(crate) async fn retry_stalled(shared: Arc<Shared>) {
-    if !shared.registry.orchestrations.is_empty()
+    if shared.registry.has_orchestrations()
         && let Err(error) = retry(&shared).await
     {
         tracing::debug!(%error, "could not look for stalled instances");
@@ -30,7 +30,7 @@ async fn retry(shared: &Shared) -> Result<(), Fault> {
         let page = store.retry(|| store.backend().list(query.clone())).await?;
         for stored in &page.instances {
             let is_mine = |record: Record| {
-                record.stall.is_some() && shared.registry.orchestrations.contains_key(&record.name)
+                record.stall.is_some() && shared.registry.orchestration(record.address()).is_some()
             };
             if Record::read(stored).is_ok_and(is_mine) {
                 steer(store, &stored.id, None, &Command::Retry).await?;

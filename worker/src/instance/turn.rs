@@ -1,49 +1,24 @@
-//! Brings a held instance's machine up to date, and runs and commits one turn on it.
+//! Runs and commits one turn of a held instance.
 
 use std::collections::HashSet;
 
 use outlast_core::{
     HistoryEvent,
-    engine::{Code, HistoryReader, Identity, Intake, Machine, Position, Turn, keys},
+    engine::{Intake, Turn, keys},
 };
-use tokio::{
-    task::{unconstrained, yield_now},
-    time::Instant,
-};
+use tokio::time::Instant;
 
 use super::{
-    cache::Warm,
     hold::{Hold, Stop},
+    warm::Warm,
 };
-use crate::{activity::Task, lease::Grant, slots::Slot};
+use crate::{
+    activity::{Call, Task},
+    lease::Grant,
+    slots::Slot,
+};
 
 impl Hold {
-    /// A machine that has seen the whole history. A cached one replays only what it has missed.
-    pub(super) async fn warm_up(&mut self, code: Code) -> Result<Warm, Stop> {
-        let (id, record) = (self.owner.id(), self.owner.record());
-        let mut warm = self.shared.cache.take(id, record).unwrap_or_else(|| Warm {
-            machine: Machine::new(Identity::new(id.clone(), record), code),
-            execution: record.execution,
-            position: Position::default(),
-        });
-        if warm.position < record.log.end() {
-            let mut reader =
-                HistoryReader::new(&self.shared.store, id, record.execution, &record.log, warm.position);
-            while !reader.is_finished() {
-                let events = reader.next_batch().await?;
-                let is_long = events.len() > 100;
-                // Unconstrained, or tokio's budget would make its channels and locks yield at random.
-                unconstrained(async { events.into_iter().try_for_each(|event| warm.machine.replay(event)) })
-                    .await?;
-                if is_long {
-                    yield_now().await;
-                }
-            }
-            warm.position = record.log.end();
-        }
-        Ok(warm)
-    }
-
     /// Returns whether there was anything to commit.
     pub(super) async fn take_turn(&mut self, warm: &mut Warm, read_inbox: bool) -> Result<bool, Stop> {
         let capacity = Intake::capacity(self.shared.store.limits());
@@ -54,41 +29,64 @@ impl Hold {
             self.results.push(finished);
         }
         self.post_repeats();
-        let mut intake = Intake::default();
+        let mut intake = Intake::new(self.owner.record());
         if read_inbox {
             intake = Box::pin(Intake::read(&self.owner, self.results.len())).await?;
         }
         self.results.iter().for_each(|finished| intake.add(&self.owner, &finished.result));
         let now = self.shared.store.now().max(self.store_time());
-        let turn = unconstrained(async { intake.run(&self.owner, &mut warm.machine, now) }).await?;
-        if turn.is_empty() && self.owner.record().stall.is_none() {
+        let turn = warm.run(&self.shared, move |machine, _| intake.run(machine, now)).await??;
+        if turn.is_empty() && self.results.is_empty() && self.owner.record().stall.is_none() {
             return Ok(false);
         }
-        if !warm.machine.is_closed() {
+        if !warm.machine().is_closed() {
             self.check_history(&turn)?;
         }
 
-        let offers = self.offers(&turn);
-        let expects_results = !offers.is_empty() || !self.results.is_empty() || self.desk.expects_results();
-        let keep = self.may_keep()
-            && match turn.events().last() {
-                Some(HistoryEvent::ContinuedAsNew { .. }) => true,
-                _ => !warm.machine.is_closed() && warm.machine.open_activities() > 0 && expects_results,
-            };
+        let execution = self.owner.record().execution;
+        let cancelled = turn.events().iter().filter_map(|event| match *event {
+            HistoryEvent::StepCancelled { step, child: None, .. } => Some(keys::activity(execution, step)),
+            _ => None,
+        });
+        let cancelled: HashSet<_> = cancelled.collect();
+        // An activity that is cancelled as it is scheduled should not start, and its queue sees to that.
+        let offers = if cancelled.is_empty() { self.offers(&turn) } else { Vec::new() };
+        let keep = self.is_worth_keeping(warm, &turn, !offers.is_empty());
         let steps: Vec<u32> = offers.iter().map(|(step, ..)| *step).collect();
         let grant = Grant { token: self.token, asked_at: Instant::now() };
         let committed = self.owner.commit(turn, &steps, keep).await?;
         self.results.clear();
-        warm.position = self.owner.record().log.end();
+        warm.committed(self.owner.record());
+        if !cancelled.is_empty() {
+            self.shared.keeper.cancel(self.owner.id(), &cancelled);
+        }
 
         // The handed steps are the first of those offered.
-        for (step, call, slot) in offers.into_iter().take(committed.handed.len()) {
-            let key = keys::activity(warm.execution, step);
+        for (step, event, slot) in offers.into_iter().take(committed.handed.len()) {
+            let key = keys::activity(execution, step);
             let task = Task::new(self.shared.clone(), self.owner.id().clone(), key, grant, slot);
-            self.shared.spawn(task.run(warm.execution, call, None));
+            self.shared
+                .spawn(task.run(Call { execution, event, terms: self.owner.record().terms.clone() }, None));
         }
         self.settle(keep).await?;
         Ok(true)
+    }
+
+    /// Whether to keep the lease after `turn`.
+    fn is_worth_keeping(&self, warm: &Warm, turn: &Turn, has_offers: bool) -> bool {
+        if self.has_locals_running(warm) {
+            return true;
+        }
+        let expects_results = has_offers || !self.results.is_empty() || self.desk.expects_results();
+        let machine = warm.machine();
+        self.may_keep()
+            && match turn.events().last() {
+                Some(HistoryEvent::ContinuedAsNew { .. }) => true,
+                _ => {
+                    machine.has_locals()
+                        || (!machine.is_closed() && machine.open_activities() > 0 && expects_results)
+                }
+            }
     }
 
     /// A worker that lost a task's lease can claim the task again, and so have two results for it. A write
@@ -105,12 +103,15 @@ impl Hold {
     /// The turn's activities that this worker knows and has room for. The slots of the results that the turn
     /// records pass on to them.
     fn offers(&mut self, turn: &Turn) -> Vec<(u32, HistoryEvent, Slot)> {
-        let (slots, known) = (&self.shared.activity_slots, &self.shared.registry.activities);
+        let (slots, registry) = (&self.shared.activity_slots, &self.shared.registry);
+        let own_queue = self.owner.record().terms.queue();
         if slots.is_contested() || self.shared.stopping.is_cancelled() {
             return Vec::new();
         }
         let calls = turn.events().iter().filter_map(|event| match event {
-            HistoryEvent::ActivityScheduled { step, name, .. } if known.contains_key(name) => {
+            HistoryEvent::ActivityScheduled { step, name, queue, local: false, .. }
+                if registry.runs_activity(queue.as_deref().unwrap_or(own_queue), name) =>
+            {
                 Some((*step, event))
             }
             _ => None,

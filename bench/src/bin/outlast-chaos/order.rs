@@ -66,7 +66,7 @@ async fn order(ctx: Context, mut order: Order) -> Result<Order> {
         return ctx.continue_as_new(order).await;
     }
     order.payments.extend(ctx.wait(PAYMENT.timeout(Duration::from_secs(86_400))).await?);
-    ctx.sleep(Duration::from_millis(50)).await;
+    ctx.sleep(Duration::from_millis(50)).await?;
     stage(&ctx, &mut order).await?;
     Ok(order)
 }

@@ -23,6 +23,7 @@ pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
         let (dice, link) = (&world.dice, Link::new(&world, "worker", true));
         let mut builder = Worker::builder(link.clone())
             .lease(world.lease)
+            .turn_limit(None)
             .max_deliveries(u32::MAX)
             .cached_instances(dice.pick(&[0, 1, 100]))
             .max_instances(dice.pick(&[1, 3, 100]))

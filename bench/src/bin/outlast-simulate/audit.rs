@@ -66,10 +66,8 @@ pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), E
         })
     });
     let mut machine = Machine::new(Identity::new(id.clone(), &record), code);
-    let replayed = history
-        .iter()
-        .try_for_each(|event| machine.replay(event.clone()))
-        .and_then(|()| machine.check_in_step());
+    let replayed =
+        history.iter().try_for_each(|event| machine.replay(event.clone())).and_then(|()| machine.catch_up());
     world.check(replayed.is_ok(), format_args!("{id} does not replay: {replayed:?}"));
     if let Some(HistoryEvent::Completed { output, .. }) = history.last() {
         let agrees = Some(output.decode()?) == *returned.lock();

@@ -132,7 +132,7 @@ impl Run {
             }
             Op::Sleep(millis) => {
                 self.not_before = ctx.now() + Duration::from_millis(millis);
-                ctx.sleep_until(self.not_before).await;
+                ctx.sleep_until(self.not_before).await?;
                 self.woke();
             }
             Op::Receive { timeout: true } => {

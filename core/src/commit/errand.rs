@@ -1,9 +1,9 @@
-//! Runs a sweep: the task that removes pages which nothing needs any more.
+//! Runs the tasks that need no user's code.
 
-use super::plan;
+use super::{Command, family, plan, steer};
 use crate::{
     backend::{Change, Expect, Millis, Op, Scan, Section, StoredTask, TaskStart, Token},
-    format::Sweep,
+    format::{Errand, Sweep},
     store::{Fault, Store},
 };
 
@@ -11,8 +11,33 @@ const SCAN: usize = 1024;
 /// How long a sweep waits for activities that may have their input among its pages.
 const POSTPONEMENT: Millis = 60_000;
 
-/// Does a claimed sweep, and finishes its task. The task's lease guards every write.
-pub async fn sweep(store: &Store, task: &StoredTask, token: Token, sweep: &Sweep) -> Result<(), Fault> {
+/// Does a claimed errand, and finishes its task.
+pub async fn run_errand(
+    store: &Store,
+    task: &StoredTask,
+    token: Token,
+    errand: &Errand,
+) -> Result<(), Fault> {
+    let (id, key) = (&task.instance, task.key);
+    let extend =
+        Op::UpdateTask { key, token, progress: None, start: TaskStart::Leased(token, store.lease()) };
+    match *errand {
+        Errand::Sweep(ref range) => return sweep(store, task, token, range).await,
+        Errand::TimeOut(execution) => {
+            // The instance may have ended and been rewound since the claim.
+            if store.applied(Change::new(id.clone(), Expect::Any).op(extend)).await? {
+                steer(store, id, Some(execution), &Command::TimeOut).await?;
+            }
+        }
+        Errand::EndChildren(parent) => family::end_children(store, id, Some(parent)).await?,
+        Errand::Rejoin(execution, place) => family::rejoin(store, id, execution, place, extend).await?,
+    }
+    store.write(Change::new(id.clone(), Expect::Any).op(Op::FinishTask(key, token))).await?;
+    Ok(())
+}
+
+/// Removes pages which nothing needs any more. The task's lease guards every write.
+async fn sweep(store: &Store, task: &StoredTask, token: Token, sweep: &Sweep) -> Result<(), Fault> {
     let (id, key) = (&task.instance, task.key);
     let write = async |guard: Op, ops: Vec<Op>| {
         let applied = store.applied(Change::new(id.clone(), Expect::Any).op(guard).ops(ops)).await?;

@@ -1,0 +1,67 @@
+//! Reading the history of an execution.
+
+use futures_util::future::BoxFuture;
+use outlast_core::{
+    HistoryEvent, InstanceId, Invalid,
+    engine::{Fault, HistoryReader, Position, Record},
+};
+
+use crate::{Client, Error};
+
+/// A request for a history, made by [`Client::history`].
+#[must_use = "nothing happens until it is awaited"]
+#[derive(Debug)]
+pub struct History {
+    client: Client,
+    id: Result<InstanceId, Invalid>,
+    execution: Option<u32>,
+}
+
+impl Client {
+    /// Reads the history of an instance's current execution, with every step's input and outcome.
+    pub fn history(&self, id: impl AsRef<str>) -> History {
+        History { client: self.clone(), id: InstanceId::new(id), execution: None }
+    }
+
+    pub(crate) async fn events(&self, id: &InstanceId, record: &Record) -> Result<Vec<HistoryEvent>, Fault> {
+        if let Some(stall) = record.stall.as_ref().filter(|_| record.log.events == 0) {
+            return Err(Fault::Unreadable(stall.reason.clone()));
+        }
+        HistoryReader::new(&self.store, id, record.execution, &record.log, Position::default()).rest().await
+    }
+}
+
+impl History {
+    /// Reads the execution with this [number](outlast_core::ExecutionId::number) instead. The first has 0, and
+    /// at least the last 50 are kept.
+    pub fn execution(self, number: u32) -> Self {
+        Self { execution: Some(number), ..self }
+    }
+
+    async fn send(self) -> Result<Vec<HistoryEvent>, Error> {
+        let (client, id, wanted) = (&self.client, &self.id?, self.execution);
+        let read = |record: Record| async move {
+            let current = record.execution.number();
+            match wanted.unwrap_or(current) {
+                number if number == current => client.events(id, &record).await.map(Ok),
+                number if number > current || number < record.oldest_kept_execution() => {
+                    Ok(Err(Error::NoSuchExecution { id: id.clone(), number, current }))
+                }
+                number => HistoryReader::earlier(&client.store, id, record.execution.numbered(number))
+                    .rest()
+                    .await
+                    .map(Ok),
+            }
+        };
+        client.consistently(id, read).await?.ok_or_else(|| Error::NotFound { id: id.clone() })?
+    }
+}
+
+impl IntoFuture for History {
+    type Output = Result<Vec<HistoryEvent>, Error>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.send())
+    }
+}

@@ -1,0 +1,184 @@
+//! The first record and the first events of a new instance.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{
+    ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Parent, ParentEnd, Payload, Timestamp,
+    format::{Duty, Record},
+    history::{Timeline, Undone},
+    names::StartOptions,
+    replay::child_id,
+    retry::StoredPolicy,
+};
+
+/// An instance to start.
+#[derive(Clone, Debug)]
+pub struct NewInstance {
+    pub(super) id: InstanceId,
+    options: StartOptions,
+    input: Payload,
+    pub(super) parent: Option<Parent>,
+    opening: Opening,
+}
+
+/// What its history has after the start.
+#[derive(Clone, Debug)]
+enum Opening {
+    Nothing,
+    Event(String, Payload),
+    /// The first `kept` events of the history of `origin`.
+    Copy {
+        origin: ExecutionId,
+        history: Arc<[HistoryEvent]>,
+        kept: usize,
+    },
+}
+
+impl NewInstance {
+    /// One that a client starts. The options have been checked.
+    pub fn new(id: InstanceId, mut options: StartOptions, input: Payload) -> Self {
+        if let Some(policy) = options.retry.take() {
+            options.terms.edit().retry = Some(StoredPolicy::new(policy));
+        }
+        Self { id, options, input, parent: None, opening: Opening::Nothing }
+    }
+
+    /// One with the name, version, input and options of the execution that began with `started`.
+    pub fn like(id: InstanceId, started: HistoryEvent) -> Option<Self> {
+        let HistoryEvent::Started { name, version, input, terms, tags, .. } = started else { return None };
+        let options = StartOptions::new(name.into(), version.map(Into::into));
+        Some(Self::new(id, StartOptions { tags, terms: terms.at_attempt(1), ..options }, input))
+    }
+
+    /// One that goes on from `step` of the execution `origin`, whose history this is.
+    pub fn rerun(
+        id: InstanceId,
+        origin: ExecutionId,
+        history: Vec<HistoryEvent>,
+        step: u32,
+    ) -> Result<Self, Invalid> {
+        let kept = Timeline::new(&history).after_scheduling(step);
+        let Some((kept, mut new)) =
+            kept.zip(history.first().and_then(|started| Self::like(id, started.clone())))
+        else {
+            let problem = "is no activity, sub-orchestration or timer that the execution has waited for";
+            return Err(Invalid::malformed(format!("step {step}"), problem));
+        };
+        // The copied steps may depend on the attempt.
+        if let Some(HistoryEvent::Started { terms, .. }) = history.first() {
+            new.options.terms = terms.clone();
+        }
+        Ok(Self { opening: Opening::Copy { origin, history: history.into(), kept }, ..new })
+    }
+
+    /// The same, with an event already raised.
+    pub fn with_event(self, name: String, data: Payload) -> Self {
+        Self { opening: Opening::Event(name, data), ..self }
+    }
+
+    /// The child that `scheduled` asks for.
+    pub(super) fn child(scheduled: HistoryEvent, parent: Parent) -> Option<Self> {
+        let HistoryEvent::ChildScheduled {
+            instance,
+            name,
+            input,
+            attempt,
+            version,
+            tags,
+            start_at,
+            terms,
+            ..
+        } = scheduled
+        else {
+            return None;
+        };
+        let options = StartOptions::new(name.into(), version.map(Into::into));
+        let options = StartOptions { tags, start_at, terms: terms.at_attempt(attempt), ..options };
+        Some(Self { parent: Some(parent), ..Self::new(instance, options, input) })
+    }
+
+    /// What the parent's `step` is told if another instance has the id.
+    pub(super) fn id_taken(&self, step: u32) -> HistoryEvent {
+        let text = format!(
+            "cannot start {:?}: an instance with the id {:?} already exists",
+            self.options.name, self.id
+        );
+        HistoryEvent::ChildFailed { step, failure: Failure::new(Failure::ID_TAKEN, text), unstarted: true }
+    }
+
+    /// Its record, and the pages of its history.
+    pub(super) fn begin(
+        &self,
+        execution: ExecutionId,
+        at: Timestamp,
+        page_bytes: usize,
+    ) -> (Record, Vec<(u32, Bytes)>) {
+        let StartOptions { name, version, tags, start_at, terms, .. } = self.options.clone();
+        let (name, version, parent) = (name.into_owned(), version.map(String::from), self.parent.clone());
+        let mut record = Record::new(execution, name.clone(), at);
+        (record.version, record.parent) = (version.clone(), parent.clone());
+        (record.tags, record.start_at, record.terms) = (tags.clone(), start_at, terms.clone());
+        record.start_timeout(start_at.map_or(at, |start| start.max(at)));
+        let (mut events, mut seed, mut outbox) = (Vec::new(), None, None);
+        match &self.opening {
+            Opening::Nothing => {}
+            Opening::Event(name, data) => {
+                events.push(HistoryEvent::EventRaised { name: name.clone(), data: data.clone() })
+            }
+            Opening::Copy { origin, history, kept } => {
+                seed = Some(first_seed(history).unwrap_or(*origin));
+                events.extend_from_slice(&history[1..*kept]);
+                events.extend(
+                    Timeline::new(history)
+                        .rerun(*kept, at, execution)
+                        .into_iter()
+                        .map(|copy| own(copy, execution)),
+                );
+                outbox = Some(*kept);
+            }
+        }
+        events.insert(
+            0,
+            HistoryEvent::Started { at, name, version, input: self.input.clone(), parent, terms, tags, seed },
+        );
+        let appended = record.log.append(&events, page_bytes);
+        if let Some(first) = outbox {
+            record.duty = Some(Duty::Dispatch { turn: appended.spans[first].at, cursor: 0 });
+            (record.fresh, record.is_due, record.undone) = (false, true, Undone::of(&events));
+            record.note_events(&events);
+        }
+        (record, appended.pages)
+    }
+}
+
+fn first_seed(history: &[HistoryEvent]) -> Option<ExecutionId> {
+    if let Some(HistoryEvent::Started { seed, .. }) = history.first() { *seed } else { None }
+}
+
+/// A child's generated id is taken by the original's child, so the rerun generates another.
+fn own(mut copy: HistoryEvent, execution: ExecutionId) -> HistoryEvent {
+    if let HistoryEvent::ChildScheduled { step, instance, .. } = &mut copy
+        && let Some(seed) = instance.split_once(':').and_then(|(seed, _)| u128::from_str_radix(seed, 16).ok())
+        && *instance == child_id(ExecutionId::first(seed).numbered(seed as u32), *step)
+    {
+        *instance = child_id(execution, *step);
+    }
+    copy
+}
+
+impl Record {
+    /// Keeps what the record must know of these new events.
+    pub(super) fn note_events(&mut self, events: &[HistoryEvent]) {
+        for event in events {
+            match event {
+                HistoryEvent::CancelRequested {} => self.is_cancelling = true,
+                HistoryEvent::ChildScheduled { terms, .. } => {
+                    self.binds_children |= terms.on_parent_end() != ParentEnd::RunOn
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Where to cut a history for a rewind or a rerun, and what must then be sent again. It is pure.
+//!
+//! A history only grows, so a rewind removes nothing. It adds a `Rewound` event, which declares a stretch
+//! before it undone, and replay passes over that stretch.
+
+use std::collections::{BTreeMap, HashSet};
+
+use minicbor::{Decode, Encode};
+
+use super::{HistoryEvent, Role, TimerOrigin};
+use crate::{ExecutionId, Failure, Timestamp};
+
+/// A stretch of events that no longer count, by their numbers from 0. `end` is the first after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Undone {
+    #[n(0)]
+    pub(crate) start: u64,
+    #[n(1)]
+    pub(crate) end: u64,
+}
+
+impl Undone {
+    /// One for each rewind in `history`.
+    pub fn of(history: &[HistoryEvent]) -> Vec<Self> {
+        let stretch = |(end, event): (u64, &HistoryEvent)| match event {
+            HistoryEvent::Rewound { undone, .. } => Some(Self { start: end.saturating_sub(*undone), end }),
+            _ => None,
+        };
+        (0..).zip(history).filter_map(stretch).collect()
+    }
+
+    pub(crate) fn covers(stretches: &[Self], event: u64) -> bool {
+        stretches.iter().any(|stretch| (stretch.start..stretch.end).contains(&event))
+    }
+}
+
+/// A whole history, as replay sees it.
+pub(crate) struct Timeline<'a> {
+    history: &'a [HistoryEvent],
+    /// The events that count, with their places. The copies after a rewind are left out.
+    live: Vec<(usize, &'a HistoryEvent)>,
+}
+
+impl<'a> Timeline<'a> {
+    pub(crate) fn new(history: &'a [HistoryEvent]) -> Self {
+        let (undone, mut is_copy) = (Undone::of(history), false);
+        let counts = |&(at, event): &(usize, &HistoryEvent)| {
+            let counts = !Undone::covers(&undone, at as u64);
+            match event {
+                HistoryEvent::Rewound { .. } if counts => is_copy = true,
+                HistoryEvent::TurnStarted { .. } if counts => is_copy = false,
+                _ => return counts && !(is_copy && event.role() != Role::Note),
+            }
+            true
+        };
+        Self { history, live: history.iter().enumerate().filter(counts).collect() }
+    }
+
+    /// The place of the first event to undo, so that the step which made the execution fail is open again.
+    pub(crate) fn before_failure(&self) -> usize {
+        let closing = self.history.len().saturating_sub(1);
+        let Some((&(_, HistoryEvent::Failed { failure }), before)) = self.live.split_last() else {
+            return closing;
+        };
+        let (mut retried, mut deadlines) = (HashSet::new(), HashSet::new());
+        for (_, event) in before {
+            match event {
+                HistoryEvent::TimerCreated { origin: TimerOrigin::Retry { step }, .. } => {
+                    retried.insert(*step)
+                }
+                HistoryEvent::TimerCreated { step, origin: TimerOrigin::ActivityTimeout { .. }, .. } => {
+                    deadlines.insert(*step)
+                }
+                _ => false,
+            };
+        }
+        // For an event that fails a call for good, whether the execution ended with that very failure.
+        let blame = |event: &HistoryEvent| match event {
+            HistoryEvent::ActivityFailed { step, failure: own, .. }
+            | HistoryEvent::ChildFailed { step, failure: own, .. }
+                if !retried.contains(step) =>
+            {
+                Some(own.kind() == failure.kind() && own.message() == failure.message())
+            }
+            HistoryEvent::TimerFired { step } if deadlines.contains(step) => {
+                Some(failure.kind() == Failure::TIMEOUT)
+            }
+            _ => None,
+        };
+        let up_to = before
+            .iter()
+            .rposition(|(_, event)| blame(event) == Some(true))
+            .map_or(before.len(), |at| at + 1);
+        // The code did nothing in this stretch, so the other failures in it can be undone at no cost.
+        let quiet = before[..up_to]
+            .iter()
+            .rev()
+            .take_while(|(_, event)| matches!(event.role(), Role::Input | Role::Note));
+        let failed = quiet.filter(|(_, event)| blame(event).is_some()).last();
+        // If no step failed, the code did by itself, and gets its last news again.
+        failed.or_else(|| before.iter().rfind(|(_, event)| runs_code(event))).map_or(closing, |&(at, _)| at)
+    }
+
+    /// How many events a rerun keeps, so that `step` has been scheduled and nothing has happened since.
+    pub(crate) fn after_scheduling(&self, step: u32) -> Option<usize> {
+        let is_rerunnable = |event: &HistoryEvent| {
+            event.new_step() == Some(step)
+                && !matches!(event, HistoryEvent::EventSent { .. } | HistoryEvent::CancelSent { .. })
+        };
+        let from = self.live.iter().position(|(_, event)| is_rerunnable(event))?;
+        let same_run = self.live[from..]
+            .iter()
+            .take_while(|(_, event)| matches!(event.role(), Role::Action | Role::Marker));
+        let &(last, event) = same_run.last()?;
+        // Code that ended without awaiting the step would end again at once.
+        let is_closing = matches!(event, HistoryEvent::Completed { .. } | HistoryEvent::Failed { .. })
+            || event.hands_over();
+        (!is_closing).then_some(last + 1)
+    }
+
+    /// The events that undo everything from `cut` on. Results and events from there are delivered again.
+    pub(crate) fn rewind(&self, cut: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
+        let mut open = self.open_at(cut, at);
+        let mut news = Vec::new();
+        for &(_, event) in self.live.iter().filter(|(place, _)| *place >= cut) {
+            let is_kept = match *event {
+                HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ChildCompleted { step, .. } => {
+                    open.remove(&(step, false)).is_some()
+                }
+                HistoryEvent::ReceiptArrived { step, .. } => open.remove(&(step, true)).is_some(),
+                HistoryEvent::EventRaised { .. } | HistoryEvent::CancelRequested {} => true,
+                _ => false,
+            };
+            news.extend(is_kept.then(|| event.clone()));
+        }
+        let rewound = self.rewound((self.history.len() - cut) as u64, at, seed);
+        [rewound].into_iter().chain(news).chain(open.into_values()).collect()
+    }
+
+    /// The events that follow the first `kept` in a rerun.
+    pub(crate) fn rerun(&self, kept: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
+        [self.rewound(0, at, seed)].into_iter().chain(self.open_at(kept, at).into_values()).collect()
+    }
+
+    fn rewound(&self, undone: u64, at: Timestamp, seed: ExecutionId) -> HistoryEvent {
+        let last_step = self.history.iter().filter_map(HistoryEvent::new_step).max().unwrap_or(0);
+        HistoryEvent::Rewound { at, undone, last_step, seed }
+    }
+
+    /// What has no outcome before `cut`, by step and by whether it is a receipt, ready to send again at `now`.
+    fn open_at(&self, cut: usize, now: Timestamp) -> BTreeMap<(u32, bool), HistoryEvent> {
+        let (mut open, mut clock) = (BTreeMap::new(), Timestamp::EPOCH);
+        for &(_, event) in self.live.iter().take_while(|(place, _)| *place < cut) {
+            match *event {
+                HistoryEvent::TurnStarted { at } => clock = at,
+                HistoryEvent::ActivityScheduled { step, .. }
+                | HistoryEvent::ChildScheduled { step, .. }
+                | HistoryEvent::TimerCreated { step, .. } => _ = open.insert((step, false), (clock, event)),
+                HistoryEvent::ReceiptRequested { step } => _ = open.insert((step, true), (clock, event)),
+                HistoryEvent::ReceiptArrived { step, .. } => _ = open.remove(&(step, true)),
+                HistoryEvent::StepCancelled { step, .. } => _ = open.insert((step, false), (clock, event)),
+                HistoryEvent::ActivityCompleted { step, .. }
+                | HistoryEvent::ActivityFailed { step, .. }
+                | HistoryEvent::ChildCompleted { step, .. }
+                | HistoryEvent::ChildFailed { step, .. }
+                | HistoryEvent::TimerFired { step }
+                | HistoryEvent::TimerCancelled { step, .. } => _ = open.remove(&(step, false)),
+                _ => {}
+            }
+        }
+        open.into_iter().map(|(key, (since, event))| (key, afresh(event.clone(), since, now))).collect()
+    }
+}
+
+fn runs_code(event: &HistoryEvent) -> bool {
+    event.role() == Role::Input || matches!(event, HistoryEvent::TurnStarted { .. })
+}
+
+/// A call has all its attempts and all its time again. One that was cancelled is not made again.
+fn afresh(mut event: HistoryEvent, since: Timestamp, now: Timestamp) -> HistoryEvent {
+    match &mut event {
+        HistoryEvent::ActivityScheduled { attempt, .. } | HistoryEvent::ChildScheduled { attempt, .. } => {
+            *attempt = 1
+        }
+        HistoryEvent::TimerCreated { fire_at, origin: TimerOrigin::ActivityTimeout { .. }, .. } => {
+            *fire_at = now + fire_at.since(since);
+        }
+        HistoryEvent::StepCancelled { step, child } => {
+            let (step, failure) = (*step, Failure::cancelled("the step"));
+            return match child {
+                Some(_) => HistoryEvent::ChildFailed { step, failure, unstarted: false },
+                None => HistoryEvent::activity_ended(step, Err(failure), Default::default()),
+            };
+        }
+        _ => {}
+    }
+    event
+}

@@ -1,0 +1,78 @@
+//! What each event is to the engine.
+
+use super::HistoryEvent;
+use crate::{Failure, Payload};
+
+/// What an event is to replay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// News for the code.
+    Input,
+    /// Something that the code did, and must do again on replay.
+    Action,
+    /// Something that the code found out, and is told on replay.
+    Marker,
+    /// The engine's own record.
+    Note,
+}
+
+impl HistoryEvent {
+    pub(crate) fn role(&self) -> Role {
+        match self {
+            Self::ActivityCompleted { .. }
+            | Self::ActivityFailed { .. }
+            | Self::ChildCompleted { .. }
+            | Self::ChildFailed { .. }
+            | Self::TimerFired { .. }
+            | Self::EventRaised { .. }
+            | Self::ReceiptArrived { .. }
+            | Self::CancelRequested { .. } => Role::Input,
+            Self::ActivityScheduled { .. }
+            | Self::ChildScheduled { .. }
+            | Self::TimerCreated { .. }
+            | Self::EventSent { .. }
+            | Self::ReceiptRequested { .. }
+            | Self::StepCancelled { .. }
+            | Self::CancelSent { .. }
+            | Self::Completed { .. }
+            | Self::Failed { .. }
+            | Self::ContinuedAsNew { .. } => Role::Action,
+            Self::SideEffect { .. } | Self::ValueChanged { .. } | Self::Patched { .. } => Role::Marker,
+            Self::Started { .. }
+            | Self::TurnStarted { .. }
+            | Self::TimerCancelled { .. }
+            | Self::Suspended { .. }
+            | Self::Resumed { .. }
+            | Self::Terminated { .. }
+            | Self::Aborted { .. }
+            | Self::Retrying { .. }
+            | Self::Rewound { .. } => Role::Note,
+        }
+    }
+
+    /// The number of the step that this event begins, if it begins one.
+    pub(crate) fn new_step(&self) -> Option<u32> {
+        match *self {
+            Self::ActivityScheduled { step, .. }
+            | Self::ChildScheduled { step, .. }
+            | Self::TimerCreated { step, .. }
+            | Self::EventSent { step, .. }
+            | Self::CancelSent { step, .. } => Some(step),
+            _ => None,
+        }
+    }
+
+    /// Whether another execution follows this event.
+    pub(crate) fn hands_over(&self) -> bool {
+        matches!(self, Self::ContinuedAsNew { .. } | Self::Retrying { .. })
+    }
+
+    /// The event that reports how the activity of `step` ended.
+    #[doc(hidden)]
+    pub fn activity_ended(step: u32, outcome: Result<Payload, Failure>, progress: Payload) -> Self {
+        match outcome {
+            Ok(output) => Self::ActivityCompleted { step, output },
+            Err(failure) => Self::ActivityFailed { step, failure, progress },
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The name of an event.
+
+use std::{borrow::Cow, marker::PhantomData, time::Duration};
+
+/// The name of an event that carries a `T`. Names match in any letter case.
+#[must_use]
+pub struct Event<T> {
+    name: Cow<'static, str>,
+    types: PhantomData<fn(T) -> T>,
+}
+
+/// An [`Event`] to wait for no longer than a timeout.
+#[must_use]
+pub struct TimedEvent<T> {
+    event: Event<T>,
+    timeout: Duration,
+}
+
+impl<T> Event<T> {
+    /// A name known at compile time.
+    pub const fn new(name: &'static str) -> Self {
+        Self { name: Cow::Borrowed(name), types: PhantomData }
+    }
+
+    /// A name known only at run time.
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: Cow::Owned(name.into()), types: PhantomData }
+    }
+
+    /// Makes a wait give `None` if the event has not come in this time.
+    pub const fn timeout(self, timeout: Duration) -> TimedEvent<T> {
+        TimedEvent { event: self, timeout }
+    }
+
+    /// The name as text.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(crate) fn into_name(self) -> Cow<'static, str> {
+        self.name
+    }
+}
+
+impl<T> TimedEvent<T> {
+    pub(crate) fn into_parts(self) -> (Cow<'static, str>, Duration) {
+        (self.event.name, self.timeout)
+    }
+}
+
+clone_and_debug! {
+    Event<T> { name, types }
+    TimedEvent<T> { event, timeout }
+}

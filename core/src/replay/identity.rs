@@ -1,0 +1,36 @@
+//! What a machine knows of its execution before the first event.
+
+use crate::{ExecutionId, HistoryEvent, InstanceId, Parent, Terms, format::Record, history::Undone};
+
+/// Which execution a machine runs.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub(crate) instance: InstanceId,
+    pub(crate) execution: ExecutionId,
+    pub(crate) name: String,
+    pub(crate) version: Option<String>,
+    pub(crate) parent: Option<Parent>,
+    pub(crate) terms: Terms,
+    pub(crate) undone: Vec<Undone>,
+}
+
+impl Identity {
+    /// The current execution of an instance.
+    pub fn new(instance: InstanceId, record: &Record) -> Self {
+        let (name, version, parent) = (record.name.clone(), record.version.clone(), record.parent.clone());
+        let (terms, undone) = (record.terms.clone(), record.undone.clone());
+        Self { instance, execution: record.execution, name, version, parent, terms, undone }
+    }
+
+    /// The execution that wrote `history`, unless that does not begin with its start.
+    pub fn of_history(
+        instance: InstanceId,
+        execution: ExecutionId,
+        history: &[HistoryEvent],
+    ) -> Option<Self> {
+        let HistoryEvent::Started { name, version, parent, terms, .. } = history.first()?.clone() else {
+            return None;
+        };
+        Some(Self { instance, execution, name, version, parent, terms, undone: Undone::of(history) })
+    }
+}

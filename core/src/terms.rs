@@ -1,0 +1,173 @@
+//! The options that an instance was started with, and keeps for all its life.
+
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+
+use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
+
+use crate::{
+    Invalid,
+    format::{codec::or_default, route::DEFAULT_QUEUE},
+    limits,
+    retry::StoredPolicy,
+};
+
+/// What becomes of a sub-orchestration that is still running when its parent ends, in any way.
+/// Continue-as-new is no end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+#[non_exhaustive]
+pub enum ParentEnd {
+    /// It runs on.
+    #[default]
+    #[n(0)]
+    RunOn,
+    /// It is asked to cancel.
+    #[n(1)]
+    Cancel,
+    /// It is terminated.
+    #[n(2)]
+    Terminate,
+}
+
+/// The options that an instance was started with. It is cheap to clone.
+#[derive(Clone, Default)]
+pub struct Terms(Option<Arc<Fields>>);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Fields {
+    #[n(0)]
+    pub(crate) headers: BTreeMap<String, String>,
+    #[cbor(n(1), with = "or_default", has_nil)]
+    pub(crate) memo: BTreeMap<String, String>,
+    #[n(2)]
+    pub(crate) queue: Option<String>,
+    #[n(3)]
+    pub(crate) timeout: Option<Duration>,
+    #[cbor(n(4), with = "or_default", has_nil)]
+    pub(crate) on_parent_end: ParentEnd,
+    /// How many attempts have failed before this one.
+    #[cbor(n(5), with = "or_default", has_nil)]
+    pub(crate) failed_attempts: u32,
+    #[n(6)]
+    pub(crate) retry: Option<StoredPolicy>,
+}
+
+static NONE: Fields = Fields {
+    headers: BTreeMap::new(),
+    memo: BTreeMap::new(),
+    queue: None,
+    timeout: None,
+    on_parent_end: ParentEnd::RunOn,
+    failed_attempts: 0,
+    retry: None,
+};
+
+impl Terms {
+    pub(crate) const NONE: Self = Self(None);
+
+    /// The task queue.
+    pub fn queue(&self) -> &str {
+        self.fields().queue.as_deref().unwrap_or(DEFAULT_QUEUE)
+    }
+
+    /// The memo.
+    pub fn memo(&self) -> &BTreeMap<String, String> {
+        &self.fields().memo
+    }
+
+    /// The headers.
+    pub fn headers(&self) -> &BTreeMap<String, String> {
+        &self.fields().headers
+    }
+
+    /// How long the instance may take.
+    pub fn timeout(&self) -> Option<Duration> {
+        self.fields().timeout
+    }
+
+    /// What becomes of it when its parent ends.
+    pub fn on_parent_end(&self) -> ParentEnd {
+        self.fields().on_parent_end
+    }
+
+    /// Which attempt of its retry policy this is, from 1.
+    pub fn attempt(&self) -> u32 {
+        self.fields().failed_attempts.saturating_add(1)
+    }
+
+    pub(crate) fn fields(&self) -> &Fields {
+        self.0.as_deref().unwrap_or(&NONE)
+    }
+
+    pub(crate) fn edit(&mut self) -> &mut Fields {
+        Arc::make_mut(self.0.get_or_insert_default())
+    }
+
+    pub(crate) fn at_attempt(mut self, attempt: u32) -> Self {
+        if attempt != self.attempt() {
+            self.edit().failed_attempts = attempt.saturating_sub(1);
+        }
+        self
+    }
+
+    /// Fills in what a child or an activity gets from its caller: the queue, the memo and the headers.
+    pub(crate) fn inheriting(mut self, caller: &Self) -> Self {
+        let Some(caller) = &caller.0 else { return self };
+        let own = self.edit();
+        own.queue = own.queue.take().or_else(|| caller.queue.clone());
+        for (own, theirs) in [(&mut own.memo, &caller.memo), (&mut own.headers, &caller.headers)] {
+            let overrides = std::mem::replace(own, theirs.clone());
+            own.extend(overrides);
+        }
+        self
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Invalid> {
+        let Some(fields) = &self.0 else { return Ok(()) };
+        limits::check_name("the task queue", self.queue())?;
+        limits::check_notes("the memo", &fields.memo)?;
+        limits::check_notes("the headers", &fields.headers)?;
+        limits::check_timeout("the instance's `timeout`", fields.timeout)
+    }
+}
+
+impl PartialEq for Terms {
+    fn eq(&self, other: &Self) -> bool {
+        self.fields() == other.fields()
+    }
+}
+
+impl Eq for Terms {}
+
+/// Headers often hold credentials, so only their names are shown.
+impl fmt::Debug for Terms {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Terms")
+            .field("queue", &self.queue())
+            .field("memo", self.memo())
+            .field("headers", &self.headers().keys())
+            .field("timeout", &self.timeout())
+            .field("attempt", &self.attempt())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<C> Encode<C> for Terms {
+    fn encode<W: encode::Write>(&self, e: &mut Encoder<W>, _: &mut C) -> Result<(), encode::Error<W::Error>> {
+        e.encode(self.0.as_deref().filter(|fields| **fields != NONE))?.ok()
+    }
+
+    fn is_nil(&self) -> bool {
+        self.0.as_deref().is_none_or(|fields| *fields == NONE)
+    }
+}
+
+impl<'b, C> Decode<'b, C> for Terms {
+    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
+        Ok(Self(d.decode::<Option<Fields>>()?.map(Arc::new)))
+    }
+
+    fn nil() -> Option<Self> {
+        Some(Self::NONE)
+    }
+}

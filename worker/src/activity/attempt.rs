@@ -1,0 +1,207 @@
+//! One attempt of an activity, queued or local: its state, its timeouts, and what its outcome comes to.
+
+use std::{
+    future::pending,
+    panic::AssertUnwindSafe,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use outlast_core::{
+    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result, Status, Terms,
+    backend::{Key, Token},
+    engine::{Record, Store, panic_text},
+};
+use parking_lot::Mutex;
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{ActivityContext, Interruption};
+use crate::{registry::Handler, worker::Shared};
+
+/// An activity to run.
+pub(crate) struct Call {
+    pub(crate) execution: ExecutionId,
+    /// An `ActivityScheduled` event.
+    pub(crate) event: HistoryEvent,
+    /// The calling instance's, for its memo and headers.
+    pub(crate) terms: Terms,
+}
+
+/// A task's lease, and until when it is known to last.
+#[derive(Clone, Copy)]
+pub(super) struct Held {
+    pub(super) key: Key,
+    pub(super) token: Token,
+    pub(super) start_by: Instant,
+}
+
+pub(super) struct Attempt {
+    pub(super) store: Store,
+    pub(super) instance: InstanceId,
+    pub(super) execution: ExecutionId,
+    pub(super) terms: Terms,
+    /// A local activity has no task.
+    pub(super) task: Option<Held>,
+    pub(super) name: String,
+    step: u32,
+    pub(super) first_step: u32,
+    pub(super) number: u32,
+    timeout: Option<Duration>,
+    heartbeat_timeout: Option<Duration>,
+    /// The last progress, and when the activity last showed that it is alive.
+    pub(super) progress: Mutex<(Payload, Instant)>,
+    pub(super) signal: Signal,
+}
+
+#[derive(Default)]
+pub(super) struct Signal {
+    pub(super) reason: OnceLock<Interruption>,
+    pub(super) raised: Notify,
+    pub(super) seen: AtomicBool,
+}
+
+/// An attempt, with the code to run and its input.
+pub(super) struct Ready(pub(super) Arc<Attempt>, Handler<ActivityContext>, Payload);
+
+impl Ready {
+    /// `stored` is the progress of an earlier delivery. The error says why this worker cannot run the call.
+    pub(super) fn new(
+        shared: &Shared,
+        instance: &InstanceId,
+        Call { execution, event, terms }: Call,
+        task: Option<Held>,
+        stored: Option<Payload>,
+    ) -> Result<Self, String> {
+        let HistoryEvent::ActivityScheduled {
+            step,
+            name,
+            input,
+            attempt,
+            progress,
+            first_step,
+            timeout,
+            heartbeat_timeout,
+            ..
+        } = event
+        else {
+            return Err("the task does not refer to an activity".to_owned());
+        };
+        let Some(handler) = shared.registry.activities.get(&name).cloned() else {
+            return Err(format!("activity {name:?} is not registered with the worker that has to run it"));
+        };
+        let attempt = Attempt {
+            store: shared.store.clone(),
+            instance: instance.clone(),
+            execution,
+            terms,
+            task,
+            name,
+            step,
+            first_step: first_step.unwrap_or(step),
+            number: attempt,
+            timeout,
+            heartbeat_timeout,
+            progress: (stored.unwrap_or(progress), Instant::now()).into(),
+            signal: Signal::default(),
+        };
+        Ok(Self(Arc::new(attempt), handler, input))
+    }
+
+    /// Runs it until it ends or `dropped` does. Gives the event to record, or `None` to hand the work back.
+    pub(super) async fn run(self, dropped: impl Future<Output = ()>) -> Option<HistoryEvent> {
+        let Self(attempt, handler, input) = self;
+        let was_cancelled = || attempt.signal.reason.get() == Some(&Interruption::Cancelled);
+        let cancelled = || Failure::cancelled(format_args!("activity {:?}", attempt.name));
+        let work = async {
+            if was_cancelled() {
+                return Ok(Err(cancelled()));
+            }
+            let work = AssertUnwindSafe(handler(ActivityContext(attempt.clone()), input)).catch_unwind();
+            if attempt.timeout.or(attempt.heartbeat_timeout).is_none() {
+                return work.await;
+            }
+            // In a task of its own, so that it times out even if it blocks its thread.
+            tokio::select! {
+                biased;
+                joined = AbortOnDropHandle::new(tokio::spawn(work)) => match joined {
+                    Ok(outcome) => outcome,
+                    Err(_runtime_is_stopping) => pending().await,
+                },
+                failure = Box::pin(attempt.time_out()) => Ok(Err(failure)),
+            }
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = work => outcome,
+            () = dropped => return None,
+        };
+        let outcome = outcome.unwrap_or_else(|panic| {
+            Err(Failure::new(
+                Failure::PANIC,
+                format!("activity {:?} panicked: {}", attempt.name, panic_text(&*panic)),
+            ))
+        });
+        let outcome = match outcome {
+            Err(_) if attempt.signal.seen.load(Relaxed) && was_cancelled() => Err(cancelled()),
+            Err(_) if attempt.signal.seen.load(Relaxed) && !attempt.timed_out() => return None,
+            outcome => outcome,
+        };
+        Some(HistoryEvent::activity_ended(attempt.step, outcome, attempt.progress.lock().0.clone()))
+    }
+}
+
+impl Attempt {
+    async fn time_out(&self) -> Failure {
+        let (began, name) = (Instant::now(), &self.name);
+        let text = loop {
+            let left = |limit: Option<Duration>, since: Instant| {
+                limit.map(|limit| (limit.saturating_sub(since.elapsed()), limit))
+            };
+            let last_beat = self.progress.lock().1;
+            match (left(self.timeout, began), left(self.heartbeat_timeout, last_beat)) {
+                (Some((Duration::ZERO, limit)), _) => {
+                    break format!("activity {name:?} ran past its timeout of {limit:?}");
+                }
+                (_, Some((Duration::ZERO, limit))) => {
+                    break format!("activity {name:?} had no heartbeat for {limit:?}");
+                }
+                (whole, beat) => sleep(whole.into_iter().chain(beat).min().unwrap_or_default().0).await,
+            }
+        };
+        // For any work that it has passed to other tasks or threads.
+        self.interrupt(Interruption::TimedOut);
+        Failure::new(Failure::TIMEOUT, text)
+    }
+
+    fn timed_out(&self) -> bool {
+        self.signal.reason.get() == Some(&Interruption::TimedOut)
+    }
+
+    /// The first reason stands.
+    pub(super) fn interrupt(&self, reason: Interruption) {
+        self.signal.reason.get_or_init(|| reason);
+        self.signal.raised.notify_waiters();
+    }
+
+    pub(super) async fn why_lost(&self) -> Interruption {
+        let is_terminated =
+            match self.store.clone().patience(self.store.lease()).instance(&self.instance).await {
+                Ok(None) => true,
+                Ok(Some(stored)) => Record::read(&stored).is_ok_and(|record| {
+                    matches!(record.status(), Status::Terminated | Status::Failed)
+                        || record.is_purging()
+                        || !record.execution.same_start(self.execution)
+                }),
+                Err(_) => false,
+            };
+        if is_terminated { Interruption::Terminated } else { Interruption::LeaseLost }
+    }
+}

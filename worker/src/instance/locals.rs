@@ -1,0 +1,48 @@
+//! Keeps the local activities that run for a held instance in step with those that its machine has open.
+
+use std::collections::BTreeMap;
+
+use super::{
+    hold::{Hold, Stop},
+    warm::Warm,
+};
+use crate::activity::{Call, Local};
+
+/// The most that run at once for one instance.
+const MOST_LOCALS: usize = 64;
+
+impl Hold {
+    /// Call it only while the machine is at the committed history, so that nothing starts before its commit.
+    pub(super) fn run_locals(&mut self, warm: &Warm) -> Result<(), Stop> {
+        let open = warm.machine().locals(MOST_LOCALS);
+        if open.is_empty() && self.locals.is_empty() {
+            return Ok(());
+        }
+        let mut running = BTreeMap::new();
+        let (id, record) = (self.owner.id(), self.owner.record());
+        let may_start = self.owner.is_held() && !self.shared.stopping.is_cancelled();
+        for (step, event, is_cancelled) in open {
+            let local = match self.locals.remove(&step) {
+                Some(local) => local,
+                None if !may_start => continue,
+                None => {
+                    let call = Call { execution: record.execution, event, terms: record.terms.clone() };
+                    Local::start(&self.shared, id, step, call, is_cancelled).map_err(Stop::Stall)?
+                }
+            };
+            if is_cancelled {
+                local.cancel();
+            }
+            running.insert(step, local);
+        }
+        // The rest have ended, or nothing waits for them any more.
+        std::mem::replace(&mut self.locals, running).values().for_each(Local::cancel);
+        Ok(())
+    }
+
+    /// Whether one that was started here has no outcome yet. Its next holder would start it a second time.
+    pub(super) fn has_locals_running(&self, warm: &Warm) -> bool {
+        !self.locals.is_empty()
+            && warm.machine().locals(1).first().is_some_and(|(step, ..)| self.locals.contains_key(step))
+    }
+}

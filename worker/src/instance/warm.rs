@@ -1,0 +1,126 @@
+//! Brings an instance's machine up to date with its history, for a turn or for a query.
+
+use std::sync::Arc;
+
+use outlast_core::{
+    ExecutionId, Failure, InstanceId, Payload, Result,
+    engine::{Code, Fault, HistoryReader, Identity, Machine, Position, Record},
+};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::task::yield_now;
+
+use super::{hold::Stop, runner::Pulse};
+use crate::worker::Shared;
+
+/// A machine that has seen exactly the committed history of `execution` up to `position`.
+pub(super) struct Warm {
+    /// Shared only with the thread that is running it, which may never give it back.
+    machine: Arc<Mutex<Machine>>,
+    execution: ExecutionId,
+    rewinds: usize,
+    position: Position,
+}
+
+impl Warm {
+    /// A machine that has seen the whole history. A cached one replays only what it has missed.
+    pub(super) async fn up(
+        shared: &Shared,
+        id: &InstanceId,
+        record: &Record,
+        code: &Code,
+    ) -> Result<Self, Stop> {
+        let mut warm =
+            shared.cache.take(id).filter(|warm| warm.is_continued_by(record)).unwrap_or_else(|| Self {
+                machine: Arc::new(Machine::new(Identity::new(id.clone(), record), code.clone()).into()),
+                execution: record.execution,
+                rewinds: record.undone.len(),
+                position: Position::default(),
+            });
+        if warm.position < record.log.end() {
+            let mut reader =
+                HistoryReader::new(&shared.store, id, record.execution, &record.log, warm.position);
+            while !reader.is_finished() {
+                let events = reader.next_batch().await?;
+                let (is_long, is_last, is_start) =
+                    (events.len() > 100, reader.is_finished(), record.fresh && events.len() == 1);
+                let replay = move |machine: &mut Machine, pulse: &Pulse| {
+                    events.into_iter().try_for_each(|event| machine.replay(event).map(|()| pulse.beat()))?;
+                    if is_last { machine.catch_up() } else { Ok(()) }
+                };
+                // No code runs before the first turn, so that needs no thread.
+                if is_start {
+                    replay(&mut warm.machine(), &Pulse::default())?;
+                } else {
+                    warm.run(shared, replay).await??;
+                }
+                if is_long {
+                    yield_now().await;
+                }
+            }
+            warm.position = record.log.end();
+        }
+        Ok(warm)
+    }
+
+    fn is_continued_by(&self, record: &Record) -> bool {
+        self.execution == record.execution
+            && self.rewinds == record.undone.len()
+            && self.position <= record.log.end()
+    }
+
+    /// For whatever runs none of the user's code.
+    pub(super) fn machine(&self) -> MutexGuard<'_, Machine> {
+        self.machine.lock()
+    }
+
+    /// For whatever does. After an error the machine must not be touched again.
+    pub(super) async fn run<T: Send + 'static>(
+        &self,
+        shared: &Shared,
+        job: impl FnOnce(&mut Machine, &Pulse) -> T + Send + 'static,
+    ) -> Result<T, Stop> {
+        let machine = self.machine.clone();
+        Ok(shared.runner.run(move |pulse| job(&mut machine.lock(), pulse)).await?)
+    }
+
+    /// Says that the machine's last turn is now in `record`.
+    pub(super) fn committed(&mut self, record: &Record) {
+        self.machine().committed(&record.log);
+        self.position = record.log.end();
+    }
+}
+
+/// Runs a query's handler on the committed history, with no lease. The machine is not kept, since a handler
+/// could have changed it unseen. Gives `None` if the instance is gone, or
+/// no longer one that this worker runs.
+pub(crate) async fn answer(
+    shared: &Shared,
+    id: &InstanceId,
+    query: String,
+    argument: Payload,
+) -> Result<Option<Result<Payload>>, Fault> {
+    let Some(stored) = shared.store.instance(id).await? else { return Ok(None) };
+    let record = Record::read(&stored)?;
+    let Some(code) = shared.registry.orchestration(record.address()) else { return Ok(None) };
+    let stalled =
+        |reason| Ok(Some(Err(Failure::new(Failure::UNREADABLE, format!("its code cannot run: {reason}")))));
+    // Running it again would lose one more thread.
+    if let Some(stall) = record.stall.as_ref().filter(|stall| stall.waits_for_deploy()) {
+        return stalled(stall.reason.clone());
+    }
+    let asking = async {
+        let warm = Warm::up(shared, id, &record, code).await?;
+        let ask =
+            move |machine: &mut Machine, _: &Pulse| (machine.answer(&query, argument), machine.catch_up());
+        let (answer, in_step) = warm.run(shared, ask).await?;
+        if in_step.is_err() {
+            return Ok(Err(Failure::new(Failure::INVALID, "its handler took a step, and may only read")));
+        }
+        Ok(answer)
+    };
+    match asking.await {
+        Ok(answer) => Ok(Some(answer)),
+        Err(Stop::Stall(reason) | Stop::Overrun(reason)) => stalled(reason),
+        Err(Stop::Fault(fault)) => Err(fault),
+    }
+}
