@@ -11,10 +11,19 @@ pub(crate) mod interference;
 pub(crate) mod retries;
 pub(crate) mod timers;
 
+pub(crate) mod again;
+pub(crate) mod cancelling;
+pub(crate) mod family;
+pub(crate) mod locals;
+pub(crate) mod queries;
+pub(crate) mod recording;
+pub(crate) mod routing;
 pub(crate) mod scale;
 pub(crate) mod stalls;
+pub(crate) mod timeouts;
 
 mod cast;
+mod diary;
 pub(crate) mod inspecting;
 pub(crate) mod leases;
 pub(crate) mod limits;
@@ -51,6 +60,53 @@ macro_rules! __workflow_cases {
                 unread_events_are_kept_or_dropped,
                 results_for_an_earlier_execution_are_dropped,
                 old_histories_are_swept_and_the_parent_gets_the_last_result,
+            }
+            recording {
+                a_side_effect_is_recorded_once_and_a_mutable_one_when_it_changes,
+                a_patch_keeps_old_executions_on_the_old_path,
+                an_unsupported_version_or_an_added_side_effect_stalls,
+            }
+            locals {
+                a_local_activity_needs_no_task_and_no_slot,
+                a_local_activity_moves_with_its_instance,
+            }
+            timeouts {
+                a_hung_attempt_is_retried_under_the_same_key,
+                heartbeats_keep_an_attempt_alive,
+                a_total_timeout_covers_the_queue_and_the_pauses,
+                an_instance_fails_at_its_timeout_even_if_it_cannot_run,
+                a_failed_instance_is_retried_as_a_new_execution,
+                code_that_blocks_stalls_only_its_own_instance,
+            }
+            cancelling {
+                a_cancelled_instance_stops_its_steps_and_cleans_up,
+                one_step_can_be_cancelled_on_any_worker,
+                a_cancellation_from_another_instance_outlasts_continue_as_new,
+                an_instance_that_has_not_begun_is_cancelled_without_a_worker,
+                a_saga_is_undone_in_reverse_on_failure_or_cancellation,
+            }
+            family {
+                a_start_and_a_delivery_can_be_awaited,
+                children_end_with_their_parent_if_it_chose_so,
+                a_bounded_fan_out_keeps_to_its_bound,
+            }
+            queries {
+                a_query_reads_state_and_leaves_no_trace,
+                a_query_with_no_worker_says_so,
+            }
+            routing {
+                work_goes_only_to_workers_of_its_task_queue,
+                versions_run_side_by_side,
+                the_memo_and_headers_reach_children_and_activities,
+                code_can_change_the_tags_that_it_is_listed_by,
+                code_and_clients_can_look_back_at_earlier_executions,
+            }
+            again {
+                a_rewind_runs_only_the_failed_step_again_with_all_its_attempts,
+                a_rewind_reaches_into_children,
+                a_rewind_mends_a_failure_of_the_code_itself,
+                a_restart_begins_afresh_and_a_rerun_from_a_step,
+                racing_events_start_one_instance_and_all_arrive,
             }
             crashes {
                 a_chunked_turn_survives_a_crash_at_every_write,

@@ -78,7 +78,7 @@ pub(crate) async fn a_busy_instance_can_be_steered(rig: Rig) {
             loop {
                 let (tick, pause) = (ctx.call(TICK, ()), ctx.sleep(Duration::ZERO));
                 tick.await?;
-                pause.await;
+                pause.await?;
                 if continues {
                     return ctx.continue_as_new(continues).await;
                 }
