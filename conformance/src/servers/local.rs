@@ -1,6 +1,6 @@
 //! A store's server on a free loopback port, with durable settings and a folder of its own.
 
-use std::{net::TcpStream, path::Path, process::Command, time::Duration};
+use std::{path::Path, process::Command, time::Duration};
 
 use tempfile::TempDir;
 
@@ -90,10 +90,7 @@ impl Server {
     fn is_ready(&self, output: &str) -> bool {
         match self.kind {
             Kind::Postgres | Kind::Redis => output.to_lowercase().contains("ready to accept connections"),
-            Kind::DynamoDb => {
-                output.contains(&self.port.to_string())
-                    && TcpStream::connect(("127.0.0.1", self.port)).is_ok()
-            }
+            Kind::DynamoDb => output.contains("listening on"),
         }
     }
 

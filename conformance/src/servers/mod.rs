@@ -46,21 +46,39 @@ impl Kind {
     ///
     /// If there is none of these, saying what to install.
     pub fn shared_url(self) -> &'static str {
-        static URLS: [OnceLock<Result<String, String>>; 3] = [const { OnceLock::new() }; 3];
-        match URLS[self as usize].get_or_init(|| self.find()) {
-            Ok(url) => url,
-            Err(problem) => panic!("{problem}\nOr set {}, or start a Docker engine.", self.variable()),
-        }
+        static LOCAL: [OnceLock<Result<String, String>>; 3] = [const { OnceLock::new() }; 3];
+        let start = || Ok(Box::leak(Box::new(Server::start(self, &[])?)).url());
+        let url = self.provided().unwrap_or_else(|| LOCAL[self as usize].get_or_init(start));
+        url.as_ref().unwrap_or_else(|problem| self.give_up(problem))
     }
 
-    fn find(self) -> Result<String, String> {
-        if let Ok(url) = std::env::var(self.variable()) {
-            return Ok(url);
+    /// As [`shared_url`](Self::shared_url), except that a local server is a new one. It is returned too, and
+    /// runs until it is dropped.
+    pub fn own_url(self) -> (String, Option<Server>) {
+        if self.provided().is_some() {
+            return (self.shared_url().to_owned(), None);
         }
-        #[cfg(feature = "containers")]
-        if let Some(url) = container::start(self) {
-            return url;
-        }
-        Ok(Box::leak(Box::new(Server::start(self, &[])?)).url())
+        let server = Server::start(self, &[]).unwrap_or_else(|problem| self.give_up(&problem));
+        (server.url(), Some(server))
+    }
+
+    /// The server in the environment or in a container, if there is one.
+    fn provided(self) -> Option<&'static Result<String, String>> {
+        static URLS: [OnceLock<Option<Result<String, String>>>; 3] = [const { OnceLock::new() }; 3];
+        let find = || {
+            if let Ok(url) = std::env::var(self.variable()) {
+                return Some(Ok(url));
+            }
+            #[cfg(feature = "containers")]
+            if let Some(url) = container::start(self) {
+                return Some(url);
+            }
+            None
+        };
+        URLS[self as usize].get_or_init(find).as_ref()
+    }
+
+    fn give_up(self, problem: &str) -> ! {
+        panic!("{problem}\nOr set {}, or start a Docker engine.", self.variable())
     }
 }

@@ -12,7 +12,6 @@ use aws_smithy_runtime_api::client::{
     orchestrator::HttpRequest,
 };
 use futures_util::future::try_join_all;
-use outlast_conformance::servers::{Kind, Server};
 use outlast_core::{
     InstanceId,
     backend::{Backend, Change, Claim, Expect, Key, Op, QueueQuery, Route, StoreError, TaskStart, Token},
@@ -96,9 +95,11 @@ async fn a_table_with_other_keys_is_refused() {
 
 #[tokio::test]
 async fn a_store_that_is_down_is_unavailable() {
-    let mut server = Server::start(Kind::DynamoDb, &[]).unwrap();
-    server.kill();
-    let opened = DynamoDb::open(server.url()).await;
+    // Bound but not listening, so that no other test's emulator can take the port.
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let url = format!("dynamodb://{TABLE}?region=us-east-1&endpoint=http://{}", socket.local_addr().unwrap());
+    let opened = DynamoDb::open(url).await;
     assert!(matches!(&opened, Err(StoreError::Unavailable(text)) if text.contains("refused")), "{opened:?}");
 }
 
