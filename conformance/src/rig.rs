@@ -8,7 +8,7 @@ use outlast_worker::{Orchestration, Worker, WorkerBuilder};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep};
 
-use crate::store::Store;
+use crate::store::{Store, next_pause};
 
 /// Long enough for a slow store on a busy machine.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -72,9 +72,12 @@ impl Rig {
     }
 
     async fn instance_when(&self, id: &str, what: impl Debug, is_it: impl Fn(Status) -> bool) -> Instance {
+        let began = Instant::now();
         self.until((what, id), || async {
             // Waiting on hints first spares a slow store from being polled for large payloads.
-            let instance = match self.client.wait(id).timeout(Duration::from_millis(100)).await {
+            let patience =
+                (began.elapsed() / 2).clamp(Duration::from_millis(100), Duration::from_millis(750));
+            let instance = match self.client.wait(id).timeout(patience).await {
                 Ok(instance) => instance,
                 Err(_) => self.client.get(id).await.expect("`get` answers").expect("the instance exists"),
             };
@@ -88,14 +91,14 @@ impl Rig {
     where
         F: Future<Output = Option<T>>,
     {
-        let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(2));
+        let (began, mut pause) = (Instant::now(), Duration::from_millis(2));
         loop {
             if let Some(found) = look().await {
                 return found;
             }
-            assert!(Instant::now() < deadline, "waited {PATIENCE:?} for {what:?}");
+            assert!(began.elapsed() < PATIENCE, "waited {PATIENCE:?} for {what:?}");
             sleep(pause).await;
-            pause = (pause * 2).min(Duration::from_millis(50));
+            pause = next_pause(pause, began.elapsed());
         }
     }
 

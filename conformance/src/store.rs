@@ -323,8 +323,13 @@ impl Patience {
     pub(crate) async fn wait(&mut self, seen: String) {
         assert!(self.since.elapsed() < Self::LIMIT, "after {:?}, {seen}", Self::LIMIT);
         tokio::time::sleep(self.pause).await;
-        self.pause = (self.pause * 2).min(Duration::from_millis(50));
+        self.pause = next_pause(self.pause, self.since.elapsed());
     }
+}
+
+/// A long wait looks less often, so that its looks do not slow down what it waits for.
+pub(crate) fn next_pause(pause: Duration, waited: Duration) -> Duration {
+    (pause * 2).min((waited / 8).clamp(Duration::from_millis(50), Duration::from_millis(250)))
 }
 
 pub(crate) fn only<T: Debug>(items: Vec<T>) -> T {
