@@ -31,6 +31,7 @@
 
 mod error;
 mod expression;
+mod fronts;
 mod inbox;
 mod item;
 mod list;
@@ -41,6 +42,7 @@ mod queue;
 mod read;
 mod recent;
 mod registry;
+mod results;
 mod store;
 mod table;
 mod transaction;

@@ -8,7 +8,7 @@ use outlast_core::{
     InstanceId,
     backend::{
         Claim, Claimed, ClaimedInstance, Lease, Millis, Queue, QueueKind, QueueQuery, Queues, Renew, Renewal,
-        Schedule, StoreError,
+        Route, Schedule, StoreError,
     },
 };
 
@@ -27,6 +27,14 @@ const MOST_CLAIMED: usize = 512;
 /// How many more items than its quota a claim looks at in each shard, in case others take the first.
 const SPARES: usize = 8;
 
+/// What a claim finds in one queue.
+struct Candidates {
+    /// The items that seem to be due, earliest first, and each once.
+    due: Vec<(Millis, Queued)>,
+    /// The soonest that any other item can be due.
+    later: Option<Millis>,
+}
+
 impl Shared {
     /// The partition of the index in which `id` waits in `queue`.
     pub(crate) fn shard_for(&self, id: &InstanceId, queue: &Queue) -> String {
@@ -34,20 +42,21 @@ impl Shared {
     }
 
     pub(crate) async fn queues(&self, query: &QueueQuery) -> Result<Queues, StoreError> {
-        let registered = self.registered(query).await?;
-        let shards = registered.iter().flat_map(|(queue, &shards)| (0..shards).map(move |n| (queue, n)));
-        let reads = shards.map(|(queue, shard)| async move {
-            let first = self.front(queue, shard, 1).await?.pop();
-            Ok::<_, StoreError>(first.map(|(due, _)| (queue.clone(), due)))
-        });
-        let mut firsts = concurrently(reads.collect()).await?;
-        firsts.extend(self.recent.lock().queued().map(|(queue, due, _)| Some((queue.clone(), due))));
-        let mut earliest = BTreeMap::new();
-        for (queue, due) in firsts.into_iter().flatten() {
-            let first = earliest.entry(queue).or_insert(due);
-            *first = due.min(*first);
+        // A query for every route is no worker's look for work, and always reads the index.
+        let may_recall = !query.covers(&Route::new(""));
+        let (mut firsts, mut reads) = (Vec::new(), Vec::new());
+        for (queue, shards) in self.registered(query).await? {
+            match self.fronts.lock().recall(&queue).filter(|_| may_recall) {
+                Some(due) => firsts.push((queue, due)),
+                None => reads.extend((0..shards).map(|shard| self.first_due(queue.clone(), shard))),
+            }
         }
-        Ok(Queues::new(now(), earliest.into_iter().collect()))
+        let read = earliest(concurrently(reads).await?);
+        self.fronts.lock().learn(read.clone());
+        firsts.extend(read);
+        firsts.extend(self.recent.lock().queued().map(|(queue, due, _)| (queue.clone(), Some(due))));
+        let due = earliest(firsts).into_iter().filter_map(|(queue, due)| Some((queue, due?)));
+        Ok(Queues::new(now(), due.collect()))
     }
 
     pub(crate) async fn claim(&self, claim: &Claim) -> Result<Claimed, StoreError> {
@@ -85,17 +94,21 @@ impl Shared {
     /// Tries the earliest candidates together, and then the next ones in place of those that others took.
     async fn claim_from(&self, queue: &Queue, most: usize, claim: &Claim) -> Vec<Result<Fields, StoreError>> {
         let most = most.min(MOST_CLAIMED);
-        let mut candidates = match self.candidates(queue, most).await {
-            Ok(candidates) => candidates.into_iter(),
+        let Candidates { due, later } = match self.candidates(queue, most).await {
+            Ok(candidates) => candidates,
             Err(error) => return vec![Err(error)],
         };
-        let mut outcomes = Vec::new();
+        let expiry = (!due.is_empty()).then(|| Schedule::expiry(claim.lease, now()));
+        let (mut candidates, mut outcomes) = (due.into_iter(), Vec::new());
         loop {
             let untried = (candidates.by_ref())
                 .filter(|(due, item)| self.recent.lock().begin_claim(item, queue, *due))
                 .take(most - outcomes.len());
             let wave: Vec<_> = untried.map(|(_, item)| self.lease(item, queue, claim)).collect();
             if wave.is_empty() {
+                let first =
+                    [candidates.next().map(|(due, _)| due), later, expiry].into_iter().flatten().min();
+                self.fronts.lock().learn([(queue.clone(), first)]);
                 return outcomes;
             }
             let replies: Vec<_> = stream::iter(wave).buffer_unordered(AT_ONCE).collect().await;
@@ -103,17 +116,20 @@ impl Shared {
         }
     }
 
-    /// The items that seem to be due, earliest first, and each once.
-    async fn candidates(&self, queue: &Queue, most: usize) -> Result<Vec<(Millis, Queued)>, StoreError> {
+    async fn candidates(&self, queue: &Queue, most: usize) -> Result<Candidates, StoreError> {
         let shards = self.registry.lock().shards(queue).max(self.shards);
         let fronts = try_join_all((0..shards).map(|shard| self.front(queue, shard, most + SPARES))).await?;
+        // A shard that filled its page may hold more, which are due no sooner than its last.
+        let unread =
+            fronts.iter().filter_map(|front| front.get(most + SPARES - 1)).map(|(due, _)| *due).min();
         let mut due: BTreeMap<_, _> = fronts.into_iter().flatten().map(|(due, item)| (item, due)).collect();
         let mut recent = self.recent.lock();
         let queued = recent.queued().filter(|(other, ..)| *other == queue);
         due.extend(queued.map(|(_, due, item)| (item.clone(), due)));
         let now = now();
         let in_order: BTreeSet<_> = due.into_iter().map(|(item, due)| (due, item)).collect();
-        Ok(in_order.into_iter().take_while(|(due, _)| *due <= now).collect())
+        let (due, early): (Vec<_>, Vec<_>) = in_order.into_iter().partition(|(due, _)| *due <= now);
+        Ok(Candidates { due, later: early.first().map(|(due, _)| *due).into_iter().chain(unread).min() })
     }
 
     /// Leases an item if the table agrees that it is due in `queue`, and returns it.
@@ -143,6 +159,11 @@ impl Shared {
         })
     }
 
+    async fn first_due(&self, queue: Queue, shard: u8) -> Result<(Queue, Option<Millis>), StoreError> {
+        let first = self.front(&queue, shard, 1).await?.pop();
+        Ok((queue, first.map(|(due, _)| due)))
+    }
+
     /// The first items of one shard, as the index has them.
     async fn front(
         &self,
@@ -164,6 +185,16 @@ impl Shared {
     fn shard(&self, queue: &Queue, shard: u8) -> String {
         format!("{}#{shard}#{}", self.hub, queue_name(queue))
     }
+}
+
+/// Each queue once, with the earliest of its times.
+fn earliest(firsts: Vec<(Queue, Option<Millis>)>) -> BTreeMap<Queue, Option<Millis>> {
+    let mut earliest = BTreeMap::<_, Option<Millis>>::new();
+    for (queue, due) in firsts {
+        let first = earliest.entry(queue).or_default();
+        *first = (*first).into_iter().chain(due).min();
+    }
+    earliest
 }
 
 fn add(claimed: &mut Claimed, item: Fields) -> Result<(), StoreError> {

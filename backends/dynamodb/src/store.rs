@@ -14,7 +14,10 @@ use outlast_core::{
 };
 use parking_lot::Mutex;
 
-use crate::{Builder, locks::Locks, open::Source, recent::Recent, registry::Registry, table::Table};
+use crate::{
+    Builder, fronts::Fronts, locks::Locks, open::Source, recent::Recent, registry::Registry,
+    results::Results, table::Table,
+};
 
 /// Short, because DynamoDB cannot tell one process what another has written.
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -30,8 +33,10 @@ pub(crate) struct Shared {
     pub(crate) shards: u8,
     pub(crate) wakeups: Wakeups,
     pub(crate) locks: Locks,
+    pub(crate) fronts: Mutex<Fronts>,
     pub(crate) recent: Mutex<Recent>,
     pub(crate) registry: Mutex<Registry>,
+    pub(crate) results: Mutex<Results>,
 }
 
 impl DynamoDb {
@@ -72,8 +77,10 @@ impl DynamoDb {
             shards,
             wakeups: Wakeups::new(POLL_INTERVAL),
             locks: Locks::default(),
+            fronts: Mutex::default(),
             recent: Mutex::default(),
             registry: Mutex::default(),
+            results: Mutex::default(),
         }))
     }
 }
@@ -86,10 +93,8 @@ impl fmt::Debug for DynamoDb {
 
 #[async_trait]
 impl Backend for DynamoDb {
-    /// Each item of a chunk is one of a transaction's 100 actions. With keys and two of the largest heads a
-    /// chunk stays under 3 MB of the 4 allowed, and a task with its progress under 330 KB of the 400.
     fn limits(&self) -> WriteLimits {
-        WriteLimits::new(100, 2 << 20, 256 << 10).unwrap_or(WriteLimits::LOWEST)
+        limits()
     }
 
     fn wakeups(&self) -> &Wakeups {
@@ -132,6 +137,12 @@ impl Backend for DynamoDb {
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         self.0.renew(&renew).await
     }
+}
+
+/// Each item of a chunk is one of a transaction's 100 actions. With keys and two of the largest heads a
+/// chunk stays under 3 MB of the 4 allowed, and a task with its progress under 330 KB of the 400.
+pub(crate) fn limits() -> WriteLimits {
+    WriteLimits::new(100, 2 << 20, 256 << 10).unwrap_or(WriteLimits::LOWEST)
 }
 
 /// DynamoDB has no clock, so this is the caller's.

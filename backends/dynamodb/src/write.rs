@@ -1,5 +1,7 @@
 //! Turning a chunk into one transaction, with one action for each head and each op.
 
+use std::sync::Arc;
+
 use aws_sdk_dynamodb::types::AttributeValue::Bool;
 use futures_util::future::try_join_all;
 use outlast_core::{
@@ -41,25 +43,24 @@ enum Meaning {
 struct Plan {
     actions: Vec<(Action, Meaning)>,
     moves: Vec<Move>,
+    /// Whether it frees an item in a queue that only the index can name.
+    frees_unnamed: bool,
 }
 
 impl Shared {
-    pub(crate) async fn write(&self, chunk: &Chunk) -> Result<Written, StoreError> {
+    pub(crate) async fn write(self: &Arc<Self>, chunk: &Chunk) -> Result<Written, StoreError> {
         let changes = chunk.changes();
-        self.register(changes.iter().flat_map(queues_named).collect()).await?;
-        let contested = (changes.iter().find(|change| change.first_arrival().is_some()))
-            .or_else(|| changes.iter().find(|change| change.expect != Expect::Any));
-        let turn = match contested {
-            Some(change) => Some(self.locks.lock(&change.instance).await),
-            None => None,
+        let refused = match self.apply_as_result(chunk).await? {
+            Some(refused) => refused,
+            None => self.apply_alone(changes).await?,
         };
-        let refused = self.apply(changes).await?;
-        drop(turn);
         if !refused.is_empty() {
             return Ok(Written::Refused(refused));
         }
         self.wakeups.notify(chunk.topics());
         let waiting = match changes.first().filter(|_| chunk.asks_for_waiting()) {
+            // Its commit follows and asks again, so a doubt costs nothing.
+            Some(first) if only_stages_pages(first) => true,
             // The chunk is stored, so a failure to read is only a doubt.
             Some(first) => self.has_waiting(&first.instance).await.unwrap_or(true),
             None => false,
@@ -67,10 +68,22 @@ impl Shared {
         Ok(Written::Applied { waiting })
     }
 
+    async fn apply_alone(&self, changes: &[Change]) -> Result<Vec<usize>, StoreError> {
+        self.register(changes.iter().flat_map(queues_named).collect()).await?;
+        let contested = (changes.iter().find(|change| change.first_arrival().is_some()))
+            .or_else(|| changes.iter().find(|change| change.expect != Expect::Any));
+        let _turn = match contested {
+            Some(change) => Some(self.locks.lock(&change.instance).await),
+            None => None,
+        };
+        self.apply(changes).await
+    }
+
     /// Applies `changes`, or returns the positions of those whose guards fail.
-    async fn apply(&self, changes: &[Change]) -> Result<Vec<usize>, StoreError> {
+    pub(crate) async fn apply(&self, changes: &[Change]) -> Result<Vec<usize>, StoreError> {
         for races_lost in 0..MOST_RACES {
             let plans = try_join_all(changes.iter().map(|change| self.plan(change, races_lost))).await?;
+            let frees_unnamed = plans.iter().any(|plan| plan.frees_unnamed);
             let (mut actions, mut meanings, mut moves) = (Vec::new(), Vec::new(), Vec::new());
             for (change, plan) in plans.into_iter().enumerate() {
                 moves.extend(plan.moves);
@@ -83,6 +96,9 @@ impl Shared {
             let failed = self.table.transact(actions).await?;
             if failed.is_empty() {
                 self.recent.lock().record(moves, sent);
+                if frees_unnamed {
+                    self.fronts.lock().forget();
+                }
                 return Ok(Vec::new());
             }
             let refused = refusals(&failed, &meanings)?;
@@ -103,6 +119,8 @@ impl Shared {
             due = self.update_head(id, update, due, now, &mut head);
             queue = update.state.as_ref().map(|state| queue_of(QueueKind::Instances, &state.route)).or(queue);
         }
+        plan.frees_unnamed = (due.is_some() && queue.is_none())
+            || change.ops.iter().any(|op| matches!(op, Op::UpdateTask { start: TaskStart::At(_), .. }));
         if due.is_some() || !matches!(change.head, Head::Keep) {
             plan.moves.push(Move { item: (id.clone(), Part::Head), to: queue.zip(due) });
         }
@@ -210,6 +228,12 @@ impl Shared {
             Op::RemoveTask(key) => delete(Part::Task(*key), unguarded),
         }
     }
+}
+
+fn only_stages_pages(change: &Change) -> bool {
+    matches!(change.head, Head::Update(Update { state: None, .. }))
+        && !change.ops.is_empty()
+        && change.ops.iter().all(|op| matches!(op, Op::PutPage(..)))
 }
 
 fn guard(expect: Expect) -> Expression {

@@ -7,7 +7,14 @@ use aws_smithy_runtime_api::client::{
     http::{HttpConnector, HttpConnectorFuture},
     orchestrator::HttpRequest,
 };
+use futures_util::future::try_join_all;
 use outlast_client::Client;
+use outlast_core::{
+    InstanceId,
+    backend::{
+        Backend, Change, Expect, Key, Op, QueueQuery, Route, Scan, Section, TaskStart, Token, Written,
+    },
+};
 use outlast_dynamodb::DynamoDb;
 use outlast_worker::{Activity, Context, Orchestration, Result, Worker};
 use parking_lot::Mutex;
@@ -64,4 +71,67 @@ async fn a_five_step_instance_takes_eight_writes_and_no_scan() {
     let mut expected = ["TransactWriteItems"; 8];
     expected[1] = "UpdateItem";
     assert_eq!(writes, expected, "of {requests:?}");
+}
+
+#[tokio::test]
+async fn results_that_wait_together_share_a_transaction_but_not_a_refusal() {
+    let requests = Arc::default();
+    let counted = client(Counting(connector(), Arc::clone(&requests)));
+    let store = DynamoDb::with_client(&counted, TABLE).hub(fresh_name()).open().await.unwrap();
+    let id = Client::new(store.clone()).start(FIVE_STEPS, 0).await.unwrap().id().clone();
+    let (mine, stale) = (Token([1; 16]), Token([2; 16]));
+    for n in 0..63 {
+        let (route, start) = (Route::new("route"), TaskStart::Leased(mine, Duration::from_secs(3600)));
+        let task = Op::AddTask { key: Key::new(1, n), route, body: Default::default(), start };
+        store.write(Change::new(id.clone(), Expect::Any).op(task).into()).await.unwrap();
+    }
+    let result = |n: i64, token| {
+        let ops = [Op::Post(n.to_string().into()), Op::FinishTask(Key::new(1, n), token)];
+        store.write(Change::new(id.clone(), Expect::Open).ops(ops).into())
+    };
+    let inbox = || store.scan(Section::Inbox, Scan::new(id.clone(), 100));
+    let (applied, refused) = (Written::Applied { waiting: false }, Written::Refused(vec![0]));
+    let before = inbox().await.unwrap().len();
+
+    requests.lock().clear();
+    assert_eq!(try_join_all((0..60).map(|n| result(n, mine))).await.unwrap(), vec![applied.clone(); 60]);
+    assert_eq!(requests.lock().iter().filter(|name| *name == "TransactWriteItems").count(), 2);
+
+    let written = try_join_all([result(60, mine), result(61, stale)]).await.unwrap();
+    assert_eq!(written, [applied.clone(), refused.clone()]);
+    let twice = try_join_all([result(62, mine), result(62, mine)]).await.unwrap();
+    assert!(twice.contains(&applied) && twice.contains(&refused), "{twice:?}");
+    let posted = inbox().await.unwrap().into_iter().skip(before).map(|entry| entry.body);
+    assert_eq!(Vec::from_iter(posted), Vec::from_iter((0..61).chain([62]).map(|n| n.to_string())));
+}
+
+#[tokio::test]
+async fn a_worker_finds_work_from_its_own_process_with_no_query() {
+    let requests = Arc::default();
+    let counted = client(Counting(connector(), Arc::clone(&requests)));
+    let store = DynamoDb::with_client(&counted, TABLE).hub(fresh_name()).open().await.unwrap();
+    // The clock stands still while a blocking task runs, so the store forgets nothing on a slow machine.
+    let (_running, ended) = std::sync::mpsc::channel::<()>();
+    tokio::task::spawn_blocking(move || ended.recv());
+    tokio::time::pause();
+    let write = |op| store.write(Change::new(InstanceId::new("a").unwrap(), Expect::Any).op(op).into());
+    let add =
+        |start| Op::AddTask { key: Key::MIN, route: Route::new("route"), body: Default::default(), start };
+    let has_work = async || {
+        let queues = store.queues(QueueQuery::new(["route".to_owned()])).await.unwrap();
+        queues.due.iter().any(|(_, due)| *due <= queues.now)
+    };
+    let queries = || requests.lock().drain(..).filter(|name| name == "Query").count();
+
+    let token = Token([1; 16]);
+    write(add(TaskStart::Leased(token, Duration::from_secs(3600)))).await.unwrap();
+    assert_eq!((has_work().await, queries()), (false, 3));
+    assert_eq!((has_work().await, queries()), (false, 0));
+    // Handing a task back does not name its queue.
+    write(Op::UpdateTask { key: Key::MIN, token, progress: None, start: TaskStart::At(i64::MAX >> 11) })
+        .await
+        .unwrap();
+    assert_eq!((has_work().await, queries()), (false, 2));
+    write(add(TaskStart::At(0))).await.unwrap();
+    assert_eq!((has_work().await, queries()), (true, 0));
 }
