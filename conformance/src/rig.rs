@@ -96,7 +96,8 @@ impl Rig {
             if let Some(found) = look().await {
                 return found;
             }
-            assert!(began.elapsed() < PATIENCE, "waited {PATIENCE:?} for {what:?}");
+            let idle = began.elapsed().min(self.store.since_last_write());
+            assert!(idle < PATIENCE, "waited for {what:?}, and nothing was written for {PATIENCE:?}");
             sleep(pause).await;
             pause = next_pause(pause, began.elapsed());
         }

@@ -5,17 +5,19 @@ use std::{
     fmt::{self, Display},
     panic::AssertUnwindSafe,
     sync::{Arc, mpsc},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
-use outlast_core::backend::{Backend, Hub};
+use outlast_core::backend::{Backend, Chunk, Hub, StoreError, Written, async_trait};
 use parking_lot::Mutex;
 
 use crate::{catalogue, samples::fresh_hub, store::Store};
 
-/// Long enough for a slow store on a busy machine. Only a case that hangs should meet it.
+/// How long a case can go without a write before it counts as hung.
 const CASE_TIMEOUT: Duration = Duration::from_secs(600);
+/// How many times that a case may take which keeps writing, as a large one on a slow store does.
+const MOST_TIMEOUTS: u32 = 4;
 /// How long a case's leftover blocking work may hold up the next case.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most characters of a failure's text that are kept.
@@ -47,6 +49,24 @@ pub(crate) struct Trial {
     pub(crate) open: Arc<Open>,
     /// The rule being checked. Any panic, error or timeout is laid at its door.
     pub(crate) rule: Mutex<&'static str>,
+    /// When a write was last answered.
+    pub(crate) last_write: Mutex<Instant>,
+}
+
+/// A connection that notes its writes, which tell a slow case from one that hangs.
+pub(crate) struct Watched(pub(crate) Arc<dyn Backend>, pub(crate) Arc<Trial>);
+
+#[async_trait]
+impl outlast_core::backend::Layer for Watched {
+    fn inner(&self) -> &dyn Backend {
+        &*self.0
+    }
+
+    async fn write(&self, chunk: Chunk) -> Result<Written, StoreError> {
+        let written = self.inner().write(chunk).await;
+        *self.1.last_write.lock() = Instant::now();
+        written
+    }
 }
 
 impl Suite {
@@ -75,15 +95,21 @@ impl Suite {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
         let runtime = runtime.expect("the suite could not start a runtime");
         let hub = fresh_hub();
-        let trial =
-            Arc::new(Trial { open: self.0.clone(), rule: Mutex::new("A backend opens on a new hub.") });
+        let (began, rule) = (Instant::now(), Mutex::new("A backend opens on a new hub."));
+        let trial = Arc::new(Trial { open: self.0.clone(), rule, last_write: began.into() });
         let opening = Store::open(trial.clone(), hub.clone());
         let (report, outcome) = mpsc::sync_channel(1);
         runtime.spawn(async move { report.send(AssertUnwindSafe(opening.then(case)).catch_unwind().await) });
         // Timed from outside the runtime, which a faulty backend may have blocked.
-        let seen = match outcome.recv_timeout(CASE_TIMEOUT) {
-            Ok(outcome) => outcome.err().map(|panic| describe(&*panic)),
-            Err(_) => Some(format!("the case had not ended after {CASE_TIMEOUT:?}")),
+        let seen = loop {
+            let deadline =
+                (*trial.last_write.lock() + CASE_TIMEOUT).min(began + MOST_TIMEOUTS * CASE_TIMEOUT);
+            let left = deadline.saturating_duration_since(Instant::now());
+            match outcome.recv_timeout(left) {
+                Ok(outcome) => break outcome.err().map(|panic| describe(&*panic)),
+                Err(mpsc::RecvTimeoutError::Timeout) if !left.is_zero() => {}
+                Err(_) => break Some(format!("the case had not ended after {:?}", began.elapsed())),
+            }
         };
         let rule = *trial.rule.lock();
         runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);

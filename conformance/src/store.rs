@@ -17,7 +17,10 @@ use outlast_core::{
     },
 };
 
-use crate::{runner::Trial, samples::*};
+use crate::{
+    runner::{Trial, Watched},
+    samples::*,
+};
 
 /// More entries than a case keeps in one instance, unless it fills a chunk to the store's limit.
 const ALL: usize = 10_000;
@@ -42,7 +45,12 @@ impl Store {
     pub(crate) async fn open(trial: Arc<Trial>, hub: Hub) -> Self {
         let backend =
             (trial.open)(hub.clone()).await.unwrap_or_else(|error| panic!("`open` failed: {error}"));
-        Self { backend, hub, trial }
+        Self { backend: Arc::new(Watched(backend, trial.clone())), hub, trial }
+    }
+
+    /// How long ago a write of this case was last answered, on any connection.
+    pub(crate) fn since_last_write(&self) -> Duration {
+        self.trial.last_write.lock().elapsed()
     }
 
     /// Names the rule that the case checks from here on.
