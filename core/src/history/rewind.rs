@@ -133,18 +133,16 @@ impl<'a> Timeline<'a> {
             };
             news.extend(is_kept.then(|| event.clone()));
         }
-        let rewound = self.rewound((self.history.len() - cut) as u64, at, seed);
+        let rewound = rewound(self.history, (self.history.len() - cut) as u64, at, seed);
         [rewound].into_iter().chain(news).chain(open.into_values()).collect()
     }
 
     /// The events that follow the first `kept` in a rerun.
     pub(crate) fn rerun(&self, kept: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
-        [self.rewound(0, at, seed)].into_iter().chain(self.open_at(kept, at).into_values()).collect()
-    }
-
-    fn rewound(&self, undone: u64, at: Timestamp, seed: ExecutionId) -> HistoryEvent {
-        let last_step = self.history.iter().filter_map(HistoryEvent::new_step).max().unwrap_or(0);
-        HistoryEvent::Rewound { at, undone, last_step, seed }
+        [rewound(&self.history[..kept], 0, at, seed)]
+            .into_iter()
+            .chain(self.open_at(kept, at).into_values())
+            .collect()
     }
 
     /// What has no outcome before `cut`, by step and by whether it is a receipt, ready to send again at `now`.
@@ -170,6 +168,11 @@ impl<'a> Timeline<'a> {
         }
         open.into_iter().map(|(key, (since, event))| (key, afresh(event.clone(), since, now))).collect()
     }
+}
+
+fn rewound(before: &[HistoryEvent], undone: u64, at: Timestamp, seed: ExecutionId) -> HistoryEvent {
+    let last_step = before.iter().filter_map(HistoryEvent::new_step).max().unwrap_or(0);
+    HistoryEvent::Rewound { at, undone, last_step, seed }
 }
 
 fn runs_code(event: &HistoryEvent) -> bool {
