@@ -8,6 +8,7 @@ pub(crate) mod continuing;
 pub(crate) mod crashes;
 pub(crate) mod events;
 pub(crate) mod interference;
+pub(crate) mod recovery;
 pub(crate) mod retries;
 pub(crate) mod timers;
 
@@ -132,6 +133,8 @@ macro_rules! __workflow_cases {
                 a_slow_clock_does_not_make_a_stall_spin,
                 a_claim_slower_than_its_lease_still_gets_work_done,
                 two_results_for_one_task_count_once,
+            }
+            recovery {
             }
             retries {
                 pauses_grow_to_the_cap_until_the_attempts_run_out,

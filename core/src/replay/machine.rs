@@ -190,12 +190,16 @@ impl Machine {
         self.catch_up()?;
         let at = {
             let mut state = self.shared.state.lock();
-            (state.replaying, state.history) = (false, self.seen);
+            state.replaying = false;
             state.now.max(now)
         };
         if is_cancelled && !self.in_copies && matches!(self.phase, Phase::Unstarted(..)) {
             self.deliver(HistoryEvent::CancelRequested {})?;
         }
+        // A replay counts all that comes before the turn's first event, and so that request too.
+        let (events, bytes) = (self.turn.len() as u64, self.turn.iter().map(Log::size_of).sum::<u64>());
+        self.shared.state.lock().history =
+            Extent { events: self.seen.events + events, bytes: self.seen.bytes + bytes };
         self.in_copies = false;
         self.turn.push(HistoryEvent::TurnStarted { at });
         self.enter_turn(at)?;
