@@ -307,7 +307,10 @@ impl Machine {
     fn track_timers(&mut self, event: &HistoryEvent) {
         match *event {
             HistoryEvent::TimerCreated { step, fire_at, .. } => {
-                self.armed.insert(step, fire_at);
+                // A rewind can move a timer.
+                if let Some(before) = self.armed.insert(step, fire_at) {
+                    self.by_time.remove(&(before, step));
+                }
                 self.by_time.insert((fire_at, step));
             }
             HistoryEvent::TimerFired { step } | HistoryEvent::TimerCancelled { step, .. } => {
