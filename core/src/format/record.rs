@@ -272,6 +272,7 @@ impl Record {
             before.status() == self.status()
                 && before.execution.same_start(self.execution)
                 && before.tags == self.tags
+                && before.version == self.version
         });
         let needs_code = self.is_open() && !self.has_duty();
         State {
