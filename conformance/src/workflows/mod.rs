@@ -135,6 +135,7 @@ macro_rules! __workflow_cases {
                 two_results_for_one_task_count_once,
             }
             recovery {
+                a_rerun_keeps_to_children_of_its_own,
             }
             retries {
                 pauses_grow_to_the_cap_until_the_attempts_run_out,

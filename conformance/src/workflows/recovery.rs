@@ -8,3 +8,28 @@ use outlast_worker::{Context, Event, Failure, Orchestration, RetryPolicy, Worker
 
 use super::cast::{ECHO, GO, WAIT, WORK, cast, count_events};
 use crate::{rig::Rig, samples::id};
+
+pub(crate) async fn a_rerun_keeps_to_children_of_its_own(rig: Rig) {
+    rig.rule("The retries of a rerun's child, and a rewind of the rerun, take no id from the original.");
+    const RETRIER: Orchestration<u32, ()> = Orchestration::new("retrier");
+    const REFUSER: Orchestration<(), ()> = Orchestration::new("refuser");
+    let _worker = rig
+        .worker()
+        .orchestration(RETRIER, |ctx: Context, attempts| async move {
+            ctx.call(REFUSER.retry(RetryPolicy::attempts(attempts).backoff(Duration::ZERO, 1.0)), ()).await
+        })
+        .orchestration(REFUSER, |_, ()| async { Err(Failure::new("Refused", "no")) })
+        .start()
+        .unwrap();
+    let refused = async |id: &str| {
+        assert_eq!(rig.status(id, Status::Failed).await.failure.unwrap().kind(), "Refused");
+    };
+    for attempts in [2, 1] {
+        let original = rig.client.start(RETRIER, attempts).await.unwrap();
+        refused(original.id()).await;
+        let rerun = rig.client.rerun(original.id(), 1).await.unwrap();
+        refused(&rerun).await;
+        rig.client.rewind(&rerun).await.unwrap();
+        refused(&rerun).await;
+    }
+}

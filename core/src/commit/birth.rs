@@ -9,7 +9,6 @@ use crate::{
     format::{Duty, Record},
     history::{Timeline, Undone},
     names::StartOptions,
-    replay::child_id,
     retry::StoredPolicy,
 };
 
@@ -130,12 +129,7 @@ impl NewInstance {
             Opening::Copy { origin, history, kept } => {
                 seed = Some(first_seed(history).unwrap_or(*origin));
                 events.extend_from_slice(&history[1..*kept]);
-                events.extend(
-                    Timeline::new(history)
-                        .rerun(*kept, at, execution)
-                        .into_iter()
-                        .map(|copy| own(copy, execution)),
-                );
+                events.extend(Timeline::new(history).rerun(*kept, at, execution));
                 outbox = Some(*kept);
             }
         }
@@ -155,17 +149,6 @@ impl NewInstance {
 
 fn first_seed(history: &[HistoryEvent]) -> Option<ExecutionId> {
     if let Some(HistoryEvent::Started { seed, .. }) = history.first() { *seed } else { None }
-}
-
-/// A child's generated id is taken by the original's child, so the rerun generates another.
-fn own(mut copy: HistoryEvent, execution: ExecutionId) -> HistoryEvent {
-    if let HistoryEvent::ChildScheduled { step, instance, .. } = &mut copy
-        && let Some(seed) = instance.split_once(':').and_then(|(seed, _)| u128::from_str_radix(seed, 16).ok())
-        && *instance == child_id(ExecutionId::first(seed).numbered(seed as u32), *step)
-    {
-        *instance = child_id(execution, *step);
-    }
-    copy
 }
 
 impl Record {

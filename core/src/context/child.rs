@@ -23,14 +23,16 @@ impl Context {
         let scheduled = self.state().child(result.cell());
         let started = scheduled.map(|(step, id)| {
             let cell = self.state().ask_receipt(step);
-            (id, Step::new(self, cell, "".into(), |outcome, _| outcome.into_payload()))
+            (step, id, Step::new(self, cell, "".into(), |outcome, _| outcome.into_payload()))
         });
+        let context = self.clone();
         async move {
-            let Some((id, started)) = started else {
+            let Some((step, id, started)) = started else {
                 // It was refused, and the step has the reason.
                 return Err(result.await.err().unwrap_or_else(|| Failure::cancelled("the start")));
             };
             started.await?;
+            let id = context.state().renamed.get(&step).cloned().unwrap_or(id);
             Ok(Child { id, result })
         }
     }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashSet};
 use minicbor::{Decode, Encode};
 
 use super::{HistoryEvent, Role, TimerOrigin};
-use crate::{ExecutionId, Failure, Timestamp};
+use crate::{ExecutionId, Failure, Timestamp, replay::child_id};
 
 /// A stretch of events that no longer count, by their numbers from 0. `end` is the first after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
@@ -120,7 +120,7 @@ impl<'a> Timeline<'a> {
 
     /// The events that undo everything from `cut` on. Results and events from there are delivered again.
     pub(crate) fn rewind(&self, cut: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
-        let mut open = self.open_at(cut, at);
+        let mut open = self.open_at(cut, at, seed);
         let mut news = Vec::new();
         for &(_, event) in self.live.iter().filter(|(place, _)| *place >= cut) {
             let is_kept = match *event {
@@ -139,14 +139,12 @@ impl<'a> Timeline<'a> {
 
     /// The events that follow the first `kept` in a rerun.
     pub(crate) fn rerun(&self, kept: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
-        [rewound(&self.history[..kept], 0, at, seed)]
-            .into_iter()
-            .chain(self.open_at(kept, at).into_values())
-            .collect()
+        let open = self.open_at(kept, at, seed);
+        [rewound(&self.history[..kept], 0, at, seed)].into_iter().chain(open.into_values()).collect()
     }
 
     /// What has no outcome before `cut`, by step and by whether it is a receipt, ready to send again at `now`.
-    fn open_at(&self, cut: usize, now: Timestamp) -> BTreeMap<(u32, bool), HistoryEvent> {
+    fn open_at(&self, cut: usize, now: Timestamp, seed: ExecutionId) -> BTreeMap<(u32, bool), HistoryEvent> {
         let (mut open, mut clock) = (BTreeMap::new(), Timestamp::EPOCH);
         for &(_, event) in self.live.iter().take_while(|(place, _)| *place < cut) {
             match *event {
@@ -166,7 +164,9 @@ impl<'a> Timeline<'a> {
                 _ => {}
             }
         }
-        open.into_iter().map(|(key, (since, event))| (key, afresh(event.clone(), since, now))).collect()
+        open.into_iter()
+            .map(|(key, (since, event))| (key, own(afresh(event.clone(), since, now), seed)))
+            .collect()
     }
 }
 
@@ -198,4 +198,15 @@ fn afresh(mut event: HistoryEvent, since: Timestamp, now: Timestamp) -> HistoryE
         _ => {}
     }
     event
+}
+
+/// In a history that began as a copy, a child's generated id is taken by the original's child.
+fn own(mut copy: HistoryEvent, execution: ExecutionId) -> HistoryEvent {
+    if let HistoryEvent::ChildScheduled { step, instance, .. } = &mut copy
+        && let Some(seed) = instance.split_once(':').and_then(|(seed, _)| u128::from_str_radix(seed, 16).ok())
+        && *instance == child_id(ExecutionId::first(seed).numbered(seed as u32), *step)
+    {
+        *instance = child_id(execution, *step);
+    }
+    copy
 }

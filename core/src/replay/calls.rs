@@ -31,6 +31,8 @@ struct Retry {
     event: HistoryEvent,
     attempt: u32,
     first_at: Timestamp,
+    /// Whether each attempt is a child with a generated id.
+    draws_ids: bool,
 }
 
 /// The id for a child that was given none.
@@ -46,8 +48,10 @@ impl State {
     /// Schedules the activity or the child that `event` describes.
     pub(crate) fn call(&mut self, step: u32, event: HistoryEvent, plan: Plan) -> CellId {
         let (cell, first_at) = (self.cell(plan.is_shielded), self.now);
-        let retry =
-            plan.retry.map(|policy| Box::new(Retry { policy, event: event.clone(), attempt: 1, first_at }));
+        let retry = plan.retry.map(|policy| {
+            let draws_ids = matches!(&event, HistoryEvent::ChildScheduled { instance, .. } if *instance == self.child_id(step));
+            Box::new(Retry { policy, event: event.clone(), attempt: 1, first_at, draws_ids })
+        });
         let limit = match (&event, plan.total_timeout) {
             (HistoryEvent::ActivityScheduled { name, .. }, Some(limit)) => Some((
                 limit,
@@ -115,7 +119,7 @@ impl State {
         retry.attempt += 1;
         match &mut retry.event {
             HistoryEvent::ChildScheduled { step, instance, attempt, .. } => {
-                if *instance == self.child_id(*step) {
+                if retry.draws_ids {
                     *instance = self.child_id(next);
                 }
                 (*step, *attempt) = (next, retry.attempt);
@@ -185,7 +189,8 @@ impl State {
         if let Some(Open::Child(cell)) = self.open.get(&step)
             && let Some(call) = self.calls.get_mut(cell)
         {
-            call.child = Some(id);
+            call.child = Some(id.clone());
+            self.renamed.insert(step, id);
         }
     }
 }

@@ -8,7 +8,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{CellId, Identity, Outcome, Stuck, calls::Call, cells::Cell, mailbox::Mailbox, markers::Markers};
-use crate::{ExecutionId, HistoryEvent, Payload, Result, Timestamp, UnreadEvent};
+use crate::{ExecutionId, HistoryEvent, InstanceId, Payload, Result, Timestamp, UnreadEvent};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,
@@ -54,6 +54,8 @@ pub(crate) struct State {
     /// The custom status, if this execution has set or cleared it.
     pub(crate) custom_status: Option<Payload>,
     pub(crate) tags: BTreeMap<String, String>,
+    /// The ids of the children that a rewind or a rerun has asked for again, by step.
+    pub(crate) renamed: HashMap<u32, InstanceId>,
     pub(crate) continuation: Option<Continuation>,
     pub(crate) queries: BTreeMap<String, Answerer>,
     /// A fault that was found inside a call by the code, which cannot return it.
