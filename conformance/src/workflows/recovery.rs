@@ -33,3 +33,16 @@ pub(crate) async fn a_rerun_keeps_to_children_of_its_own(rig: Rig) {
         refused(&rerun).await;
     }
 }
+
+pub(crate) async fn a_rerun_from_a_step_that_was_not_awaited_is_refused(rig: Rig) {
+    rig.rule("A rerun cannot begin at a step that the code took just as it ended.");
+    const HASTY: Orchestration<(), ()> = Orchestration::new("hasty");
+    let hasty = |ctx: Context, ()| async move {
+        let _unused = ctx.sleep(Duration::from_secs(3600));
+        Ok(())
+    };
+    let _worker = rig.worker().orchestration(HASTY, hasty).start().unwrap();
+    rig.run(HASTY.id("hasty"), ()).await;
+    let refusal = rig.client.rerun("hasty", 1).await.unwrap_err();
+    assert!(refusal.to_string().contains("step 1"), "{refusal}");
+}

@@ -108,10 +108,11 @@ impl<'a> Timeline<'a> {
                 && !matches!(event, HistoryEvent::EventSent { .. } | HistoryEvent::CancelSent { .. })
         };
         let from = self.live.iter().position(|(_, event)| is_rerunnable(event))?;
-        let same_run = self.live[from..]
-            .iter()
-            .take_while(|(_, event)| matches!(event.role(), Role::Action | Role::Marker));
-        let &(last, event) = same_run.last()?;
+        let same_run = self.live[from..].iter().take_while(|(_, event)| {
+            matches!(event.role(), Role::Action | Role::Marker)
+                || matches!(event, HistoryEvent::TimerCancelled { .. })
+        });
+        let &(last, event) = same_run.filter(|(_, event)| event.role() != Role::Note).last()?;
         // Code that ended without awaiting the step would end again at once.
         let is_closing = matches!(event, HistoryEvent::Completed { .. } | HistoryEvent::Failed { .. })
             || event.hands_over();
