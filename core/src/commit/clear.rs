@@ -28,7 +28,7 @@ impl Owner {
     }
 
     /// Removes messages up to this instance's barrier, and returns the barrier's key if there is one.
-    async fn clear_messages(&mut self, mut first: Key, last: Key) -> Result<Option<Key>, Fault> {
+    pub(super) async fn clear_messages(&mut self, mut first: Key, last: Key) -> Result<Option<Key>, Fault> {
         loop {
             let entries =
                 self.store.scan(Section::Inbox, Scan::new(self.id.clone(), SCAN).range(first, last)).await?;
