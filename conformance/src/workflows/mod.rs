@@ -137,6 +137,7 @@ macro_rules! __workflow_cases {
             recovery {
                 a_rerun_keeps_to_children_of_its_own,
                 a_rerun_from_a_step_that_was_not_awaited_is_refused,
+                a_rerun_awaits_the_start_of_its_own_child,
             }
             retries {
                 pauses_grow_to_the_cap_until_the_attempts_run_out,

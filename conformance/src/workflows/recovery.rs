@@ -46,3 +46,17 @@ pub(crate) async fn a_rerun_from_a_step_that_was_not_awaited_is_refused(rig: Rig
     let refusal = rig.client.rerun("hasty", 1).await.unwrap_err();
     assert!(refusal.to_string().contains("step 1"), "{refusal}");
 }
+
+pub(crate) async fn a_rerun_awaits_the_start_of_its_own_child(rig: Rig) {
+    rig.rule("In a rerun, `start` finishes once the rerun's own child exists, and gives that child's id.");
+    const STARTER: Orchestration<(), (bool, String)> = Orchestration::new("starter");
+    let starter = |ctx: Context, ()| async move {
+        let child = ctx.start(WAIT, String::new()).await?;
+        let found = ctx.deliver(child.id(), GO, ctx.instance_id().to_string()).await?;
+        Ok((found, if found { child.result().await? } else { String::new() }))
+    };
+    let _worker = cast(rig.worker()).orchestration(STARTER, starter).start().unwrap();
+    assert_eq!(rig.run(STARTER.id("first"), ()).await, (true, "first".to_owned()));
+    rig.client.rerun("first", 1).id("second").await.unwrap();
+    assert_eq!(rig.result::<(bool, String)>("second").await, (true, "second".to_owned()));
+}

@@ -95,11 +95,17 @@ impl Sender<'_> {
     /// One effect for each event of a turn.
     pub(super) fn effects(&self, turn: impl Iterator<Item = (Span, HistoryEvent)>) -> Vec<Effect> {
         let (mut effects, mut timers, mut withdrawn) = (Vec::new(), Vec::new(), HashSet::new());
-        let mut is_rewind = false;
+        let (mut is_rewind, mut rejoined) = (false, None);
         for (span, event) in turn {
             match event {
                 HistoryEvent::Rewound { .. } => is_rewind = true,
+                // The task that rejoins the child answers this, once the child exists.
+                HistoryEvent::ReceiptRequested { step } if rejoined == Some(step) => {
+                    effects.push(Effect::Nothing);
+                    continue;
+                }
                 _ if is_rewind => {
+                    rejoined = event.new_step();
                     effects.push(self.again(span, event));
                     continue;
                 }

@@ -1,6 +1,6 @@
 //! Runs the tasks that need no user's code.
 
-use super::{Command, family, plan, steer};
+use super::{Command, family, plan, rejoin::rejoin, steer};
 use crate::{
     backend::{Change, Expect, Millis, Op, Scan, Section, StoredTask, TaskStart, Token},
     format::{Errand, Sweep},
@@ -30,7 +30,7 @@ pub async fn run_errand(
             }
         }
         Errand::EndChildren(parent) => family::end_children(store, id, Some(parent)).await?,
-        Errand::Rejoin(execution, place) => family::rejoin(store, id, execution, place, extend).await?,
+        Errand::Rejoin(execution, place) => rejoin(store, id, execution, place, extend).await?,
     }
     store.write(Change::new(id.clone(), Expect::Any).op(Op::FinishTask(key, token))).await?;
     Ok(())

@@ -18,6 +18,7 @@ mod plan;
 #[cfg(test)]
 mod properties;
 pub mod query;
+mod rejoin;
 mod send;
 mod steer;
 mod turn;

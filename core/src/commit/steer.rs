@@ -200,7 +200,11 @@ impl Owner {
         .await
     }
 
-    async fn rewind(&mut self, at: Timestamp, rewinds_before: &mut Option<usize>) -> Result<Steered, Fault> {
+    pub(super) async fn rewind(
+        &mut self,
+        at: Timestamp,
+        rewinds_before: &mut Option<usize>,
+    ) -> Result<Steered, Fault> {
         let rewinds = self.record.undone.len();
         if *rewinds_before.get_or_insert(rewinds) != rewinds {
             return Ok(Steered::Done);

@@ -1,0 +1,192 @@
+//! Gets a parent that was rewound, or is a rerun, an outcome from a child that it still waits for.
+//!
+//! A child that has completed sends its result again, one that has failed is rewound, and one that is gone or was
+//! stopped starts anew. This is a task, which can run late or twice. So it first looks whether the parent has
+//! heard from the child since, and each write is guarded by what was read before that look.
+
+use super::{
+    Command, MOST_RACES, NewInstance, Owner, contended, effect::link, family::read, parcel::Parcel, steer,
+};
+use crate::{
+    ExecutionId, HistoryEvent, InstanceId, Parent, Status,
+    backend::{Change, Chunk, Expect, Key, Op, Scan, Section},
+    format::{Content, Message, Record},
+    history::{HistoryReader, Position},
+    limits::REWINDS,
+    store::{Fault, Store},
+};
+
+/// How many messages to read at once.
+const SCAN: usize = 256;
+
+struct Rejoin<'a> {
+    store: &'a Store,
+    parent: Parent,
+    child: NewInstance,
+    /// Where the parent's history asks for the child again.
+    place: Position,
+    /// An op that applies only while the task is still this worker's.
+    guard: Op,
+}
+
+pub(super) async fn rejoin(
+    store: &Store,
+    id: &InstanceId,
+    execution: ExecutionId,
+    place: Position,
+    guard: Op,
+) -> Result<(), Fault> {
+    let Some(own) = running(store, id, execution).await? else { return Ok(()) };
+    let scheduled = HistoryReader::new(store, id, execution, &own.log, place).one().await?;
+    let parent = Parent { instance: id.clone(), execution, step: scheduled.new_step().unwrap_or_default() };
+    let Some(child) = NewInstance::child(scheduled, parent.clone()) else { return Ok(()) };
+    let rejoin = Rejoin { store, parent, child, place, guard };
+    for _ in 0..MOST_RACES {
+        if rejoin.try_once().await? {
+            return Ok(());
+        }
+    }
+    Err(contended(&rejoin.child.id))
+}
+
+async fn running(store: &Store, id: &InstanceId, execution: ExecutionId) -> Result<Option<Record>, Fault> {
+    Ok(read(store, id).await?.filter(|record| record.is_open() && record.execution == execution))
+}
+
+impl Rejoin<'_> {
+    /// Returns whether it is done. If not, the child has changed, and must be read again.
+    async fn try_once(&self) -> Result<bool, Fault> {
+        let (store, id, step) = (self.store, &self.child.id, self.parent.step);
+        let Some(stored) = store.instance(id).await? else {
+            if self.is_settled().await? {
+                return Ok(true);
+            }
+            return self.start().await.map(|()| false);
+        };
+        let Ok(mut holder) = Owner::read(store, &stored) else {
+            return self.tell(self.child.id_taken(step)).await;
+        };
+        let record = holder.record.clone();
+        let is_it = record.parent.as_ref() == Some(&self.parent);
+        let is_sibling = record.parent.as_ref().is_some_and(|of| of.instance == self.parent.instance);
+        let changed = match record.last_event() {
+            _ if record.is_purging() => holder.settle(false).await,
+            None if is_it => return self.follow(record.execution).await,
+            // After this, the child's outcome has reached the parent or never will.
+            Some(_) if is_sibling && record.has_duty() => holder.settle(false).await,
+            Some(last) if is_it && record.status() == Status::Completed => {
+                let last = HistoryReader::new(store, id, record.execution, &record.log, last).one().await?;
+                let HistoryEvent::Completed { output } = last else { return Ok(true) };
+                self.confirm_start().await?;
+                return self.tell(HistoryEvent::ChildCompleted { step, output }).await;
+            }
+            Some(_) if is_sibling && self.is_settled().await? => return self.confirm_start().await,
+            Some(_) if is_it && record.status() == Status::Failed && record.undone.len() < REWINDS => {
+                match holder.rewind(store.now(), &mut None).await {
+                    Ok(_) => holder.settle(false).await,
+                    Err(fault) => Err(fault),
+                }
+            }
+            Some(_) if is_sibling => holder.purge().await,
+            _ => return self.tell(self.child.id_taken(step)).await,
+        };
+        match changed {
+            Ok(()) | Err(Fault::Lost) => Ok(false),
+            Err(fault) => Err(fault),
+        }
+    }
+
+    /// The link goes first, so that no crash leaves a child that its parent cannot find.
+    async fn start(&self) -> Result<(), Fault> {
+        let (store, (mut parcel, record)) = (self.store, Parcel::start(self.store, &self.child));
+        let guarded = || Change::new(self.parent.instance.clone(), Expect::Open).op(self.guard.clone());
+        if !store.applied(guarded().op(link(&self.child.id, record.execution))).await? {
+            return Err(Fault::Lost);
+        }
+        if !(parcel.upload(store, Expect::Absent).await?
+            && store.applied(Chunk::new([parcel.change.clone(), guarded()])).await?)
+        {
+            parcel.abandon(store).await?;
+        }
+        Ok(())
+    }
+
+    /// The child is running, and will report by itself. A request to cancel it may have come while it was not.
+    async fn follow(&self, child: ExecutionId) -> Result<bool, Fault> {
+        let is_cancel = |event: &HistoryEvent| matches!(event, HistoryEvent::StepCancelled { step, .. } if *step == self.parent.step);
+        if self.has_recorded(is_cancel).await? == Some(true) {
+            steer(self.store, &self.child.id, Some(child), &Command::Cancel).await?;
+        }
+        self.confirm_start().await
+    }
+
+    /// Whether the step has an outcome, recorded or on its way, or nothing waits for one any more.
+    async fn is_settled(&self) -> Result<bool, Fault> {
+        let (store, id) = (self.store, &self.parent.instance);
+        let is_outcome = |event: &HistoryEvent| match *event {
+            HistoryEvent::ChildCompleted { step, .. } | HistoryEvent::ChildFailed { step, .. } => {
+                step == self.parent.step
+            }
+            _ => false,
+        };
+        // The inbox first, because a message moves from there to the history.
+        let mut from = Some(Key::MIN);
+        while let Some(first) = from {
+            let entries = store
+                .scan(Section::Inbox, Scan::new(id.clone(), SCAN).range(first, Key::new(0, i64::MAX)))
+                .await?;
+            from = entries.last().filter(|_| entries.len() == SCAN).map(|entry| entry.key.next());
+            let messages = entries.iter().filter_map(|entry| Message::decode(&entry.body).ok());
+            for message in messages.filter(|message| message.execution == Some(self.parent.execution)) {
+                let event = match message.content {
+                    Content::Inline(event) => event,
+                    Content::Parts(group) => {
+                        match HistoryReader::unbounded(store, id, Key::new(group, 0), Position::default())
+                            .one()
+                            .await
+                        {
+                            // A turn has taken it in since.
+                            Err(Fault::Unreadable(_)) => continue,
+                            read => read?,
+                        }
+                    }
+                    Content::Barrier(_) => continue,
+                };
+                if is_outcome(&event) {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(self.has_recorded(is_outcome).await?.unwrap_or(true))
+    }
+
+    /// Whether the parent has recorded such an event since it asked for the child. `None` if it has moved on.
+    async fn has_recorded(&self, is_it: impl Fn(&HistoryEvent) -> bool) -> Result<Option<bool>, Fault> {
+        let Parent { instance, execution, .. } = &self.parent;
+        let Some(own) = running(self.store, instance, *execution).await? else { return Ok(None) };
+        let mut reader = HistoryReader::new(self.store, instance, *execution, &own.log, self.place);
+        while !reader.is_finished() {
+            if reader.next_batch().await?.iter().any(&is_it) {
+                return Ok(Some(true));
+            }
+        }
+        Ok(Some(false))
+    }
+
+    /// For code that awaits the child's start. Any other passes it over.
+    async fn confirm_start(&self) -> Result<bool, Fault> {
+        self.tell(HistoryEvent::ReceiptArrived { step: self.parent.step, delivered: true }).await
+    }
+
+    async fn tell(&self, event: HistoryEvent) -> Result<bool, Fault> {
+        let (store, Parent { instance, execution, .. }) = (self.store, &self.parent);
+        let mut parcel =
+            Parcel::message(store, instance, &Message::new(store.now(), Some(*execution), event));
+        if parcel.deliver(store, Some(self.guard.clone())).await?
+            || running(store, instance, *execution).await?.is_none()
+        {
+            return Ok(true);
+        }
+        Err(Fault::Lost)
+    }
+}
