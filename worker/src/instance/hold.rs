@@ -209,6 +209,11 @@ impl Hold {
         self.claimed_at + self.began.elapsed()
     }
 
+    /// After a freeze or an outage, another worker may have taken over and be far ahead.
+    pub(super) fn is_lease_sure(&self) -> bool {
+        self.kept.age().is_some_and(|age| age < self.shared.settings.lease)
+    }
+
     pub(super) fn may_keep(&self) -> bool {
         !self.shared.instance_slots.is_contested() && !self.shared.stopping.is_cancelled()
     }

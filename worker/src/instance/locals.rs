@@ -20,7 +20,7 @@ impl Hold {
         }
         let mut running = BTreeMap::new();
         let (id, record) = (self.owner.id(), self.owner.record());
-        let may_start = self.owner.is_held() && !self.shared.stopping.is_cancelled();
+        let may_start = self.owner.is_held() && self.is_lease_sure() && !self.shared.stopping.is_cancelled();
         for (step, event, is_cancelled) in open {
             let local = match self.locals.remove(&step) {
                 Some(local) => local,
