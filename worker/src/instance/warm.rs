@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use outlast_core::{
-    ExecutionId, Failure, InstanceId, Payload, Result,
+    ExecutionId, Failure, InstanceId, Payload, Result, Status,
     engine::{Code, Fault, HistoryReader, Identity, Machine, Position, Record},
 };
 use parking_lot::{Mutex, MutexGuard};
@@ -91,8 +91,7 @@ impl Warm {
 }
 
 /// Runs a query's handler on the committed history, with no lease. The machine is not kept, since a handler
-/// could have changed it unseen. Gives `None` if the instance is gone, or
-/// no longer one that this worker runs.
+/// could have changed it unseen. Gives `None` if the instance has moved on, so that the query is asked again.
 pub(crate) async fn answer(
     shared: &Shared,
     id: &InstanceId,
@@ -101,7 +100,10 @@ pub(crate) async fn answer(
 ) -> Result<Option<Result<Payload>>, Fault> {
     let Some(stored) = shared.store.instance(id).await? else { return Ok(None) };
     let record = Record::read(&stored)?;
-    let Some(code) = shared.registry.orchestration(record.address()) else { return Ok(None) };
+    // Just after continue-as-new, the code has yet to set its handlers again.
+    let is_between = record.fresh && record.start_at.is_none() && record.status() == Status::Running;
+    let code = shared.registry.orchestration(record.address());
+    let Some(code) = code.filter(|_| !is_between && !record.is_purging()) else { return Ok(None) };
     let stalled =
         |reason| Ok(Some(Err(Failure::new(Failure::UNREADABLE, format!("its code cannot run: {reason}")))));
     // Running it again would lose one more thread.
@@ -120,7 +122,12 @@ pub(crate) async fn answer(
     };
     match asking.await {
         Ok(answer) => Ok(Some(answer)),
-        Err(Stop::Stall(reason) | Stop::Overrun(reason)) => stalled(reason),
+        Err(Stop::Stall(reason) | Stop::Overrun(reason)) => {
+            // A purge or a replacement takes the history away from under a reader.
+            let now = shared.store.instance(id).await?.and_then(|stored| Record::read(&stored).ok());
+            let is_there = now.is_some_and(|now| now.execution == record.execution && !now.is_purging());
+            if is_there { stalled(reason) } else { Ok(None) }
+        }
         Err(Stop::Fault(fault)) => Err(fault),
     }
 }
