@@ -138,6 +138,8 @@ macro_rules! __workflow_cases {
                 a_rerun_keeps_to_children_of_its_own,
                 a_rerun_from_a_step_that_was_not_awaited_is_refused,
                 a_rerun_awaits_the_start_of_its_own_child,
+                an_event_outlasts_two_rewinds,
+                an_early_cancellation_reads_the_same_history_length_on_replay,
             }
             retries {
                 pauses_grow_to_the_cap_until_the_attempts_run_out,

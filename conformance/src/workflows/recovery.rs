@@ -1,13 +1,12 @@
 //! Where cancellation, rewinds and reruns meet replay and the children of an instance.
 
-use std::time::Duration;
+use std::{future::pending, time::Duration};
 
-use outlast_client::{HistoryEvent, Status};
-use outlast_core::backend::{Scan, Section};
-use outlast_worker::{Context, Event, Failure, Orchestration, RetryPolicy, Worker};
+use outlast_client::Status;
+use outlast_worker::{Context, Either, Event, Failure, Orchestration, RetryPolicy};
 
-use super::cast::{ECHO, GO, WAIT, WORK, cast, count_events};
-use crate::{rig::Rig, samples::id};
+use super::cast::{GO, WAIT, WORK, cast};
+use crate::rig::Rig;
 
 pub(crate) async fn a_rerun_keeps_to_children_of_its_own(rig: Rig) {
     rig.rule("The retries of a rerun's child, and a rewind of the rerun, take no id from the original.");
@@ -59,4 +58,76 @@ pub(crate) async fn a_rerun_awaits_the_start_of_its_own_child(rig: Rig) {
     assert_eq!(rig.run(STARTER.id("first"), ()).await, (true, "first".to_owned()));
     rig.client.rerun("first", 1).id("second").await.unwrap();
     assert_eq!(rig.result::<(bool, String)>("second").await, (true, "second".to_owned()));
+}
+
+pub(crate) async fn an_event_outlasts_two_rewinds(rig: Rig) {
+    rig.rule(
+        "An event that a rewind was to deliver again is kept, even if the instance fails before it comes.",
+    );
+    const READER: Orchestration<(), String> = Orchestration::new("reader");
+    const SECOND: Event<String> = Event::new("second");
+    // It fails in three ways, as its code is mended: by its step, then at the first event, then not at all.
+    let worker = |mended: u32| {
+        let reader = move |ctx: Context, ()| async move {
+            let work = ctx.call(WORK, ());
+            let first = ctx.wait(GO);
+            if let Either::Left(Err(failure)) = ctx.race(work, first).await {
+                ctx.set_custom_status("failing")?;
+                ctx.wait(SECOND).await?;
+                return Err(failure);
+            }
+            if mended == 1 { Err("not yet".into()) } else { ctx.wait(SECOND).await }
+        };
+        let work =
+            move |_, ()| async move { if mended == 0 { Err("broken".into()) } else { pending().await } };
+        rig.worker()
+            .shutdown_grace(Duration::ZERO)
+            .orchestration(READER, reader)
+            .activity(WORK, work)
+            .start()
+            .unwrap()
+    };
+    let broken = worker(0);
+    rig.client.start(READER.id("reader"), ()).await.unwrap();
+    rig.reached("reader", "failing").await;
+    rig.client.raise("reader", GO, "first".to_owned()).await.unwrap();
+    rig.client.raise("reader", SECOND, "second".to_owned()).await.unwrap();
+    rig.status("reader", Status::Failed).await;
+    broken.shutdown().await;
+
+    let half_mended = worker(1);
+    rig.client.rewind("reader").await.unwrap();
+    assert_eq!(rig.status("reader", Status::Failed).await.failure.unwrap().message(), "not yet");
+    half_mended.shutdown().await;
+
+    let _mended = worker(2);
+    rig.client.rewind("reader").await.unwrap();
+    assert_eq!(rig.result::<String>("reader").await, "second");
+}
+
+pub(crate) async fn an_early_cancellation_reads_the_same_history_length_on_replay(rig: Rig) {
+    rig.rule(
+        "An execution that is cancelled before its first turn reads one length of history, warm and cold.",
+    );
+    const COUNTER: Orchestration<bool, (u64, u64)> = Orchestration::new("counter");
+    let counter = |ctx: Context, has_continued: bool| async move {
+        if !has_continued {
+            return ctx.continue_as_new(true).version("2").await;
+        }
+        let length = ctx.history_len();
+        let recorded = ctx.side_effect(|| length)?;
+        ctx.set_custom_status("counted")?;
+        ctx.shielded().wait(GO).await?;
+        Ok((length, recorded))
+    };
+    let _first = rig.worker().orchestration(COUNTER, counter).start().unwrap();
+    rig.client.start(COUNTER.id("counter"), false).await.unwrap();
+    rig.until("the second version", || async { rig.client.get("counter").await.unwrap()?.summary.version })
+        .await;
+    rig.client.cancel("counter").await.unwrap();
+    let _second =
+        rig.worker().cached_instances(0).orchestration(COUNTER.version("2"), counter).start().unwrap();
+    rig.reached("counter", "counted").await;
+    rig.client.raise("counter", GO, String::new()).await.unwrap();
+    assert_eq!(rig.result::<(u64, u64)>("counter").await, (2, 2));
 }

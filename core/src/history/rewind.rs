@@ -3,7 +3,7 @@
 //! A history only grows, so a rewind removes nothing. It adds a `Rewound` event, which declares a stretch
 //! before it undone, and replay passes over that stretch.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use minicbor::{Decode, Encode};
 
@@ -123,7 +123,8 @@ impl<'a> Timeline<'a> {
     pub(crate) fn rewind(&self, cut: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
         let mut open = self.open_at(cut, at, seed);
         let mut news = Vec::new();
-        for &(_, event) in self.live.iter().filter(|(place, _)| *place >= cut) {
+        let since = self.live.iter().filter(|(place, _)| *place >= cut).map(|&(_, event)| event);
+        for event in since.chain(self.undelivered()) {
             let is_kept = match *event {
                 HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ChildCompleted { step, .. } => {
                     open.remove(&(step, false)).is_some()
@@ -136,6 +137,20 @@ impl<'a> Timeline<'a> {
         }
         let rewound = rewound(self.history, (self.history.len() - cut) as u64, at, seed);
         [rewound].into_iter().chain(news).chain(open.into_values()).collect()
+    }
+
+    /// The news that the last rewind was to deliver again, if the execution ended before it came.
+    fn undelivered(&self) -> VecDeque<&'a HistoryEvent> {
+        let last = self.history.iter().rposition(|event| matches!(event, HistoryEvent::Rewound { .. }));
+        let mut after = self.history[last.unwrap_or(self.history.len())..].iter();
+        let copies = after.by_ref().take_while(|event| !matches!(event, HistoryEvent::TurnStarted { .. }));
+        let mut news: VecDeque<_> = copies.filter(|event| event.role() == Role::Input).collect();
+        for event in after {
+            if let Some(at) = news.iter().position(|copy| *copy == event) {
+                news.remove(at);
+            }
+        }
+        news
     }
 
     /// The events that follow the first `kept` in a rerun.
