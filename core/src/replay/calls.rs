@@ -176,6 +176,11 @@ impl State {
 
     /// After a rewind, each open call has all its attempts again.
     pub(super) fn renew_calls(&mut self, at: Timestamp) {
+        for (event, _) in self.locals.values_mut() {
+            if let HistoryEvent::ActivityScheduled { attempt, .. } = event {
+                *attempt = 1;
+            }
+        }
         for call in self.calls.values_mut() {
             let is_pausing = matches!(self.open.get(&call.step), Some(Open::Backoff(_)));
             if let Some(retry) = &mut call.retry {
