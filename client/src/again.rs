@@ -56,7 +56,7 @@ impl Client {
 impl Restart {
     /// Chooses the new instance's id, which must be free.
     pub fn id(self, id: impl AsRef<str>) -> Self {
-        Self { new_id: InstanceId::new(id), ..self }
+        Self { new_id: InstanceId::startable(id), ..self }
     }
 
     async fn send(self) -> Result<InstanceId, Error> {

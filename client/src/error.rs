@@ -87,6 +87,20 @@ pub enum Error {
         /// That of its current execution.
         current: u32,
     },
+    /// There is no such schedule.
+    #[error("no schedule has the id {id:?}")]
+    #[non_exhaustive]
+    NoSuchSchedule {
+        /// The id asked for.
+        id: String,
+    },
+    /// The schedule's id is taken.
+    #[error("a schedule with the id {id:?} already exists")]
+    #[non_exhaustive]
+    ScheduleExists {
+        /// The id.
+        id: String,
+    },
     /// No worker took a query.
     #[error("no worker took the query for {id:?} within {waited:?}: start one that runs its orchestration")]
     #[non_exhaustive]

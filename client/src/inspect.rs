@@ -25,7 +25,7 @@ impl Client {
             .await?
             .as_ref()
             .map(Record::read_or_stalled)
-            .filter(|record| !record.is_purging()))
+            .filter(|record| !record.is_purging() && !id.is_of_schedule()))
     }
 
     /// Runs `read` on the instance's record. Pages go missing when an instance is replaced or purged, so

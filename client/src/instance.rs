@@ -3,7 +3,8 @@
 use std::{collections::BTreeMap, ops::Deref};
 
 use outlast_core::{
-    ExecutionId, Failure, InstanceId, Parent, Payload, Status, Terms, Timestamp, engine::Record,
+    ExecutionId, Failure, InstanceId, Parent, Payload, Status, Terms, Timestamp,
+    engine::{Record, schedule_name},
 };
 
 /// An instance without its input and output, as a listing gives it.
@@ -26,6 +27,8 @@ pub struct Summary {
     pub execution: ExecutionId,
     /// The step that started it, if it is a sub-orchestration.
     pub parent: Option<Parent>,
+    /// The id of the schedule that started it, if one did.
+    pub schedule: Option<String>,
     /// Its tags.
     pub tags: BTreeMap<String, String>,
     /// Its task queue, memo, headers, timeout and attempt.
@@ -61,6 +64,8 @@ impl Deref for Instance {
 
 impl Summary {
     pub(crate) fn new(id: InstanceId, record: Record) -> Self {
+        let head = record.parent.as_ref().map(|parent| &parent.instance).filter(|id| id.is_of_schedule());
+        let schedule = head.map(|head| schedule_name(head).to_owned());
         Self {
             id,
             status: record.status(),
@@ -70,7 +75,8 @@ impl Summary {
             stall_reason: record.stall.map(|stall| stall.reason),
             custom_status: record.custom_status,
             execution: record.execution,
-            parent: record.parent,
+            parent: record.parent.filter(|_| schedule.is_none()),
+            schedule,
             tags: record.tags,
             terms: record.terms,
             created_at: record.created_at,

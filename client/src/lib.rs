@@ -27,6 +27,7 @@
 //! ```
 
 mod again;
+mod bulk;
 mod client;
 mod descent;
 mod error;
@@ -37,24 +38,28 @@ mod list;
 mod purge;
 mod query;
 mod raise;
+mod schedules;
 mod start;
 mod steer;
 mod wait;
 
 pub use again::Restart;
+pub use bulk::{Bulk, Progress};
 pub use client::Client;
 pub use error::Error;
 pub use history::History;
 pub use instance::{Instance, Summary};
 pub use list::{List, Page, PageToken};
 pub use outlast_core::{
-    Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Parent, ParentEnd,
-    Payload, Query, RetryPolicy, Status, Terms, TimerOrigin, Timestamp, UnreadEvent,
+    Cadence, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed, Orchestration, Overlap,
+    Parent, ParentEnd, Payload, Query, RetryPolicy, Schedule, ScheduledRun, Status, Terms, TimerOrigin,
+    Timestamp, UnreadEvent,
     backend::{BackendExt, StoreError, WriteLimits},
 };
 pub use purge::Purge;
 pub use query::Ask;
 pub use raise::Raise;
+pub use schedules::{ListSchedules, ScheduleDetails, SchedulePage, ScheduleSummary, Schedules};
 pub use start::{Handle, IfExists, Start};
 pub use steer::Terminate;
 pub use wait::{Output, Wait};

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use outlast_core::{
     InstanceId, Invalid, Status, Timestamp,
     backend::{Cursor, Filter, InstanceKind, ListQuery},
-    engine::Record,
+    engine::{Record, schedule_head},
     limits::{check_name, check_tags},
 };
 
@@ -20,8 +20,9 @@ const MOST_READS: usize = 32;
 #[must_use = "nothing happens until it is awaited"]
 #[derive(Clone, Debug)]
 pub struct List {
-    client: Client,
-    filter: Filter,
+    pub(crate) client: Client,
+    pub(crate) filter: Filter,
+    schedule: Option<String>,
     page_size: usize,
     after: Option<Cursor>,
 }
@@ -45,7 +46,7 @@ impl Client {
     pub fn list(&self) -> List {
         let mut filter = Filter::default();
         filter.kind = Some(InstanceKind::ORCHESTRATION);
-        List { client: self.clone(), filter, page_size: 100, after: None }
+        List { client: self.clone(), filter, schedule: None, page_size: 100, after: None }
     }
 }
 
@@ -66,6 +67,11 @@ impl List {
     pub fn tag(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
         self.filter.tags.insert(key.into(), value.into());
         self
+    }
+
+    /// Only those that this schedule started.
+    pub fn schedule(self, id: impl Into<String>) -> Self {
+        Self { schedule: Some(id.into()), ..self }
     }
 
     /// Only those whose id starts with this, letter case included.
@@ -119,8 +125,17 @@ impl List {
     }
 
     async fn send(self) -> Result<Page, Error> {
+        let (records, next) = self.records().await?;
+        Ok(Page {
+            instances: records.into_iter().map(|(id, record)| Summary::new(id, record)).collect(),
+            next,
+        })
+    }
+
+    pub(crate) async fn records(self) -> Result<(Vec<(InstanceId, Record)>, Option<PageToken>), Error> {
         self.check()?;
-        let Self { client: Client { store }, filter, page_size, mut after } = self;
+        let Self { client: Client { store, .. }, mut filter, schedule, page_size, mut after } = self;
+        filter.parent = schedule.as_deref().map(schedule_head).transpose()?;
         let mut instances = Vec::new();
         for reads in 0..MOST_READS {
             // One more than fits tells whether a page follows. If the store filters little, read more at once.
@@ -135,23 +150,23 @@ impl List {
                 if instances.len() >= page_size
                     && let Some(next) = instances.last().and_then(place)
                 {
-                    return Ok(Page { instances, next: Some(next) });
+                    return Ok((instances, Some(next)));
                 }
-                instances.push(Summary::new(stored.id, record));
+                instances.push((stored.id, record));
             }
             after = listed.next;
             if after.is_none() {
                 break;
             }
         }
-        Ok(Page { instances, next: after.map(PageToken) })
+        Ok((instances, after.map(PageToken)))
     }
 }
 
 /// An instance whose record is unreadable has no name, and no known place for a page to end at.
-fn place(summary: &Summary) -> Option<PageToken> {
-    let cursor = Cursor { created_at: summary.created_at.as_millis(), id: summary.id.clone() };
-    (!summary.name.is_empty()).then_some(PageToken(cursor))
+fn place((id, record): &(InstanceId, Record)) -> Option<PageToken> {
+    let cursor = Cursor { created_at: record.listing().created_at, id: id.clone() };
+    (!record.name.is_empty()).then_some(PageToken(cursor))
 }
 
 impl IntoFuture for List {

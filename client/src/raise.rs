@@ -55,7 +55,8 @@ impl Raise {
             let problem = format!("is {other:?}, but the event is for {id:?}");
             return Err(Invalid::malformed("the id of the instance to start", problem).into());
         }
-        let new = NewInstance::new(id.clone(), options, input?).with_event(name.clone(), data.clone());
+        let new = NewInstance::new(InstanceId::startable(&id)?, options, input?)
+            .with_event(name.clone(), data.clone());
         for _ in 0..MOST_TRIES {
             // The start comes first. A try to raise that went unanswered could still reach what it starts.
             if create(store, &new).await?.is_ok() {

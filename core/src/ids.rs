@@ -4,7 +4,10 @@ use std::{fmt, ops::Deref, sync::Arc};
 
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
-use crate::limits::{self, Invalid};
+use crate::{
+    limits::{self, Invalid},
+    schedule,
+};
 
 /// The id of an instance: 1 to 512 bytes of text with no control character, compared byte for byte.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -15,6 +18,23 @@ impl InstanceId {
     pub fn new(id: impl AsRef<str>) -> Result<Self, Invalid> {
         limits::check_text("the instance id", id.as_ref(), limits::INSTANCE_ID_BYTES)?;
         Ok(Self(id.as_ref().into()))
+    }
+
+    /// Like [`new`](Self::new), for an instance that is to be started.
+    #[doc(hidden)]
+    pub fn startable(id: impl AsRef<str>) -> Result<Self, Invalid> {
+        let id = Self::new(id)?;
+        if id.is_of_schedule() {
+            let problem = format!("starts with {:?}, which is reserved", schedule::PREFIX);
+            return Err(Invalid::malformed(format!("the id {id:?}"), problem));
+        }
+        Ok(id)
+    }
+
+    /// Whether it is the id of a schedule's head.
+    #[doc(hidden)]
+    pub fn is_of_schedule(&self) -> bool {
+        self.starts_with(schedule::PREFIX)
     }
 
     /// An id that the engine made, and so knows to be within the limits.

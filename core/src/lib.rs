@@ -18,6 +18,7 @@ mod names;
 mod payload;
 mod replay;
 mod retry;
+mod schedule;
 mod status;
 mod store;
 mod terms;
@@ -31,6 +32,7 @@ pub use limits::Invalid;
 pub use names::{Activity, Event, Orchestration, Query, TimedEvent};
 pub use payload::Payload;
 pub use retry::RetryPolicy;
+pub use schedule::{Cadence, Missed, Overlap, Schedule, ScheduledRun};
 pub use status::Status;
 pub use terms::{ParentEnd, Terms};
 pub use time::Timestamp;
@@ -41,13 +43,14 @@ pub use uuid::Uuid;
 pub mod engine {
     pub use crate::{
         commit::{
-            ActivityResult, Command, Committed, Intake, NewInstance, Owner, Steered, Turn, children, create,
-            query, raise, run_errand, steer,
+            ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Steered, Turn, children,
+            create, query, raise, run_errand, steer,
         },
         format::{Errand, Inheritance, Job, Message, Record, Stall, keys, route},
         history::{HistoryReader, Log, Position, Undone},
         names::{ANY_VERSION, StartOptions},
         replay::{Code, Identity, Machine, Stuck, panic_text},
+        schedule::{Ledger, Slot, schedule_head, schedule_listed_at, schedule_name},
         store::{Fault, Sleep, Store},
     };
 }

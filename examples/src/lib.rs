@@ -14,5 +14,6 @@ tested_docs! {
     readme: "README.md",
     backends: "docs/backends.md",
     guide: "docs/guide.md",
+    managing: "docs/managing.md",
     stores: "docs/stores.md",
 }

@@ -2,10 +2,12 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use outlast_core::{Activity, Context, Invalid, Orchestration, Result, backend::Backend, engine::Store};
+use outlast_core::{
+    Activity, Context, Invalid, Orchestration, Result, Status, backend::Backend, engine::Store,
+};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{ActivityContext, Worker, registry::Registry};
+use crate::{ActivityContext, Worker, registry::Registry, retention::Retention};
 
 /// Registers code with a worker and sets its limits. [`Worker::builder`] makes one.
 #[must_use = "nothing runs until `start` is called"]
@@ -13,6 +15,7 @@ pub struct WorkerBuilder {
     backend: Arc<dyn Backend>,
     registry: Registry,
     settings: Settings,
+    retention: Retention,
     /// The first mistake, which `start` reports.
     checked: Result<(), Invalid>,
 }
@@ -43,7 +46,13 @@ impl WorkerBuilder {
             shutdown_grace: Duration::from_secs(10),
             turn_limit: Some(Duration::from_secs(10)),
         };
-        Self { backend, registry: Registry::default(), settings, checked: Ok(()) }
+        Self {
+            backend,
+            registry: Registry::default(),
+            settings,
+            retention: Retention::default(),
+            checked: Ok(()),
+        }
     }
 
     /// Runs `function` for instances of `name` that have its [version](Orchestration::version). Under the
@@ -139,6 +148,17 @@ impl WorkerBuilder {
         self
     }
 
+    /// Purges every instance of the hub that has ended with `status` more than `age` ago, whatever its name or
+    /// task queue. Call it for each status. By default nothing is purged.
+    ///
+    /// A child is kept while the execution that started it is running, or has failed and could be rewound. The
+    /// age is at least a minute. Keep it well above any client's `patience`, or a start that is sent again could
+    /// run twice.
+    pub fn retention(mut self, status: Status, age: Duration) -> Self {
+        self.checked = self.checked.and(self.retention.set(status, age));
+        self
+    }
+
     /// Starts the worker on the current tokio runtime. It fails on a bad name or setting.
     pub fn start(self) -> Result<Worker, Invalid> {
         self.checked?;
@@ -146,7 +166,9 @@ impl WorkerBuilder {
         if tokio::runtime::Handle::try_current().is_err() {
             return Err(Invalid::malformed("a worker", "must be started inside a tokio runtime"));
         }
-        Ok(Worker::spawn(self.backend, self.registry, self.settings))
+        let worker = Worker::spawn(self.backend, self.registry, self.settings);
+        self.retention.spawn(&worker.0);
+        Ok(worker)
     }
 }
 

@@ -36,6 +36,7 @@ mod errand;
 mod instance;
 mod lease;
 mod registry;
+mod retention;
 mod slots;
 mod worker;
 
@@ -43,8 +44,8 @@ pub use activity::{ActivityContext, Interruption};
 pub use builder::WorkerBuilder;
 pub use outlast_core::{
     Activity, Callable, Child, Context, ContinueAsNew, Either, Event, ExecutionId, Failure, InstanceId,
-    Invalid, Orchestration, Parent, ParentEnd, Query, Result, RetryPolicy, Saga, Step, TimedEvent, Timestamp,
-    Uuid, Waitable,
+    Invalid, Orchestration, Parent, ParentEnd, Query, Result, RetryPolicy, Saga, ScheduledRun, Status, Step,
+    TimedEvent, Timestamp, Uuid, Waitable,
     backend::{BackendExt, WriteLimits},
 };
 pub use worker::Worker;

@@ -29,7 +29,7 @@ const MOST_ERRANDS: usize = 64;
 ///
 /// Dropping it stops everything at once, as a crash would, and its work waits for the leases to expire.
 #[must_use = "dropping a worker stops it"]
-pub struct Worker(Arc<Shared>);
+pub struct Worker(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) store: Store,

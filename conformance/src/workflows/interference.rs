@@ -19,7 +19,7 @@ const FLOW: Orchestration<(), String> = Orchestration::new("flow");
 const DAY: i64 = 86_400_000;
 
 /// A process whose clock is off by this many milliseconds.
-struct Skewed(Arc<dyn Backend>, i64);
+pub(super) struct Skewed(pub(super) Arc<dyn Backend>, pub(super) i64);
 
 impl Environment for Skewed {
     fn now(&self) -> Timestamp {

@@ -28,6 +28,8 @@ mod diary;
 pub(crate) mod inspecting;
 pub(crate) mod leases;
 pub(crate) mod limits;
+pub(crate) mod pruning;
+pub(crate) mod schedules;
 pub(crate) mod starting;
 pub(crate) mod steering;
 pub(crate) mod workers;
@@ -196,6 +198,25 @@ macro_rules! __workflow_cases {
                 a_cascade_passes_through_an_ended_child,
                 a_result_after_a_purge_recreates_nothing,
                 a_result_after_a_restart_misses_the_new_run,
+            }
+            schedules {
+                each_time_fires_once_and_not_early_on_three_workers,
+                a_schedule_is_steered_with_no_worker,
+                a_bad_schedule_is_refused_by_its_field,
+                a_schedule_is_no_instance,
+                a_run_has_its_options_and_the_last_outcomes,
+                a_run_keeps_its_occasion_through_retries_and_continuing,
+                missed_times_follow_their_policy,
+                an_overlap_is_skipped_buffered_or_allowed,
+                an_overlap_cancels_or_terminates_the_previous_run,
+                a_time_fires_once_through_a_crash_at_every_write,
+                a_trigger_whose_reply_is_lost_counts_once,
+            }
+            pruning {
+                a_filter_terminates_and_purges_only_what_it_finds,
+                work_by_filter_resumes_after_a_crash,
+                retention_goes_by_status_and_age,
+                retention_spares_a_child_until_its_parent_is_done,
             }
             leases {
                 an_activity_that_outlasts_five_leases_starts_once,

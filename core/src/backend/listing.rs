@@ -12,6 +12,8 @@ pub struct InstanceKind(pub u8);
 impl InstanceKind {
     /// An instance of an orchestration.
     pub const ORCHESTRATION: Self = Self(0);
+    /// A schedule.
+    pub const SCHEDULE: Self = Self(1);
 }
 
 /// The fields that instances can be found by. A backend keeps those that it filters on, and never

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Parent, ParentEnd, Payload, Timestamp,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Parent, ParentEnd, Payload, ScheduledRun, Terms,
+    Timestamp,
     format::{Duty, Record},
     history::{Timeline, Undone},
     names::StartOptions,
     retry::StoredPolicy,
+    schedule::Ledger,
 };
 
 /// An instance to start.
@@ -19,6 +21,7 @@ pub struct NewInstance {
     options: StartOptions,
     input: Payload,
     pub(super) parent: Option<Parent>,
+    pub(super) scheduled: Option<Box<ScheduledRun>>,
     opening: Opening,
 }
 
@@ -27,6 +30,8 @@ pub struct NewInstance {
 enum Opening {
     Nothing,
     Event(String, Payload),
+    /// Nothing, ever: it is a schedule, and the start is that of its runs.
+    Schedule(Box<Ledger>),
     /// The first `kept` events of the history of `origin`.
     Copy {
         origin: ExecutionId,
@@ -41,14 +46,19 @@ impl NewInstance {
         if let Some(policy) = options.retry.take() {
             options.terms.edit().retry = Some(StoredPolicy::new(policy));
         }
-        Self { id, options, input, parent: None, opening: Opening::Nothing }
+        Self { id, options, input, parent: None, scheduled: None, opening: Opening::Nothing }
     }
 
     /// One with the name, version, input and options of the execution that began with `started`.
     pub fn like(id: InstanceId, started: HistoryEvent) -> Option<Self> {
-        let HistoryEvent::Started { name, version, input, terms, tags, .. } = started else { return None };
+        let HistoryEvent::Started { name, version, input, terms, tags, scheduled, .. } = started else {
+            return None;
+        };
         let options = StartOptions::new(name.into(), version.map(Into::into));
-        Some(Self::new(id, StartOptions { tags, terms: terms.at_attempt(1), ..options }, input))
+        Some(Self {
+            scheduled,
+            ..Self::new(id, StartOptions { tags, terms: terms.at_attempt(1), ..options }, input)
+        })
     }
 
     /// One that goes on from `step` of the execution `origin`, whose history this is.
@@ -75,6 +85,10 @@ impl NewInstance {
     /// The same, with an event already raised.
     pub fn with_event(self, name: String, data: Payload) -> Self {
         Self { opening: Opening::Event(name, data), ..self }
+    }
+
+    pub(super) fn keeping(self, ledger: Ledger) -> Self {
+        Self { opening: Opening::Schedule(Box::new(ledger)), ..self }
     }
 
     /// The child that `scheduled` asks for.
@@ -119,10 +133,14 @@ impl NewInstance {
         let mut record = Record::new(execution, name.clone(), at);
         (record.version, record.parent) = (version.clone(), parent.clone());
         (record.tags, record.start_at, record.terms) = (tags.clone(), start_at, terms.clone());
-        record.start_timeout(start_at.map_or(at, |start| start.max(at)));
+        record.is_scheduled = self.scheduled.is_some();
         let (mut events, mut seed, mut outbox) = (Vec::new(), None, None);
         match &self.opening {
             Opening::Nothing => {}
+            Opening::Schedule(ledger) => {
+                (record.schedule, record.terms) = (Some(ledger.clone()), Terms::NONE);
+                record.tags.clear();
+            }
             Opening::Event(name, data) => {
                 events.push(HistoryEvent::EventRaised { name: name.clone(), data: data.clone() })
             }
@@ -133,9 +151,11 @@ impl NewInstance {
                 outbox = Some(*kept);
             }
         }
+        record.start_timeout(start_at.map_or(at, |start| start.max(at)));
+        let (input, scheduled) = (self.input.clone(), self.scheduled.clone());
         events.insert(
             0,
-            HistoryEvent::Started { at, name, version, input: self.input.clone(), parent, terms, tags, seed },
+            HistoryEvent::Started { at, name, version, input, parent, terms, tags, seed, scheduled },
         );
         let appended = record.log.append(&events, page_bytes);
         if let Some(first) = outbox {

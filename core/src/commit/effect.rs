@@ -197,6 +197,8 @@ impl Sender<'_> {
             HistoryEvent::Completed { output } => {
                 self.to_parent(parent, |step| HistoryEvent::ChildCompleted { step, output })
             }
+            // A schedule's run tries again by itself, and only its last attempt counts.
+            HistoryEvent::Failed { .. } if self.record.is_open() => Effect::Nothing,
             HistoryEvent::Failed { failure } | HistoryEvent::Aborted { failure, .. } => {
                 self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure, unstarted: false })
             }

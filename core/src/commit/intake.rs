@@ -104,6 +104,16 @@ impl Intake {
         self.items.push(Item { event, removal: result.finish().into_iter().collect(), kind: Kind::Result });
     }
 
+    /// The news and what removes it, for a head that has no code to run.
+    pub(super) fn into_news(self) -> (Vec<HistoryEvent>, Vec<Op>) {
+        let (mut events, mut removals) = (Vec::new(), Vec::new());
+        for Item { event, removal, .. } in self.items {
+            events.extend(event);
+            removals.extend(removal);
+        }
+        (events, removals)
+    }
+
     /// Runs the turn on a machine that has replayed the whole history.
     pub fn run(self, machine: &mut Machine, now: Timestamp) -> Result<Turn, Stuck> {
         // Local activities make an instance due too, and waiting for them is no turn.

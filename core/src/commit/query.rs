@@ -70,6 +70,9 @@ pub async fn ask(
     argument: Payload,
     timeout: Duration,
 ) -> Result<Asked, Fault> {
+    if id.is_of_schedule() {
+        return Ok(Asked::Missing);
+    }
     let mut patience = Patience { store, left: timeout, looks: 0, since: store.now() };
     // An asker expects to see the event that it has just raised, so half the time may go to waiting for that.
     let posted = Scan::new(id.clone(), 1).range(Key::MIN, Key::new(0, i64::MAX)).keys_only();

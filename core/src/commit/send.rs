@@ -41,6 +41,9 @@ pub async fn create(store: &Store, new: &NewInstance) -> Result<Result<Execution
 
 /// Puts an event into an instance's inbox.
 pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) -> Result<Steered, Fault> {
+    if id.is_of_schedule() {
+        return Ok(Steered::Missing);
+    }
     let message = Message::new(store.now(), None, HistoryEvent::EventRaised { name, data });
     let receipt = keys::receipt(message.at, store.environment().random());
     let (insert, mut is_in_doubt) = (Op::InsertPage(receipt, Default::default()), false);

@@ -5,7 +5,7 @@
 
 use futures_util::future::BoxFuture;
 
-use super::{MOST_RACES, NewInstance, Owner, contended, owner::Grip, parcel::Parcel};
+use super::{MOST_RACES, NewInstance, Order, Owner, contended, owner::Grip, parcel::Parcel};
 use crate::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Status, Timestamp,
     backend::{Change, Expect, Key, LeaseChange, Op, Revision, TaskStart, Token},
@@ -36,6 +36,10 @@ pub enum Command {
     Replace(Box<NewInstance>),
     /// Remove it, if it has ended.
     Purge,
+    /// Remove it, if it ended at this very time and so has not been rewound since.
+    Expire(Timestamp),
+    /// Steer a schedule. To every other command, a schedule counts as missing.
+    Schedule(Order),
 }
 
 /// What came of it.
@@ -78,6 +82,9 @@ async fn try_until_done(
     command: &Command,
 ) -> Result<Steered, Fault> {
     let (mut seized, mut tried, mut target) = (None, Tried::default(), only);
+    if id.is_of_schedule() != matches!(command, Command::Schedule(_)) {
+        return Ok(Steered::Missing);
+    }
     let is_replace = matches!(command, Command::Replace(_));
     for attempt in 0..MOST_RACES {
         // If the instance first read has gone since, the command counts as carried out just before that.
@@ -122,7 +129,11 @@ impl Owner {
         let (record, at) = (&self.record, self.store.now());
         match command {
             Command::Purge if record.is_open() => return Ok(Steered::Refused(record.status())),
-            Command::Purge => self.purge().await?,
+            Command::Expire(ended_at) if record.ended_at() != Some(*ended_at) => {
+                return Ok(Steered::Refused(record.status()));
+            }
+            Command::Purge | Command::Expire(_) => self.purge().await?,
+            Command::Schedule(order) => return self.obey_order(*order, at).await,
             Command::Suspend if !record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::Suspend if record.suspended => {}
             Command::Suspend => {

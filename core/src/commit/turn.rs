@@ -133,6 +133,12 @@ impl Owner {
             },
             _ => return lacks("continue-as-new"),
         };
+        let mut scheduled = None;
+        if old.is_scheduled
+            && let HistoryEvent::Started { scheduled: told, .. } = read(Position::default()).await?
+        {
+            scheduled = told;
+        }
         let number = old.execution.number().saturating_add(1);
         if number > keys::MOST_EXECUTIONS {
             return Err(Fault::Unreadable(format!("{:?} has used all its {number} executions", self.id)));
@@ -155,7 +161,8 @@ impl Owner {
             ..old.clone()
         };
         let Record { updated_at: at, name, version, parent, terms, tags, .. } = next.clone();
-        let started = HistoryEvent::Started { at, name, version, input, parent, terms, tags, seed: None };
+        let started =
+            HistoryEvent::Started { at, name, version, input, parent, terms, tags, seed: None, scheduled };
         let raised =
             unread.into_iter().map(|UnreadEvent { name, data }| HistoryEvent::EventRaised { name, data });
         let cancel = next.is_cancelling.then_some(HistoryEvent::CancelRequested {});

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use uuid::Uuid;
 
 use super::Context;
-use crate::{ExecutionId, InstanceId, Parent, Timestamp};
+use crate::{ExecutionId, InstanceId, Parent, ScheduledRun, Timestamp};
 
 impl Context {
     /// The time when the current turn began. It is the same on every replay, and never runs backwards.
@@ -97,7 +97,12 @@ impl Context {
 
     /// The step that started this instance, if it is a sub-orchestration.
     pub fn parent(&self) -> Option<&Parent> {
-        self.shared.identity.parent.as_ref()
+        self.shared.identity.parent.as_ref().filter(|parent| !parent.instance.is_of_schedule())
+    }
+
+    /// If a schedule started this instance: the time that it is for, and how the runs before it ended.
+    pub fn scheduled(&self) -> Option<ScheduledRun> {
+        self.state().scheduled.as_deref().cloned()
     }
 
     /// Whether this code has run before. Use it to keep logs quiet, and never to choose a step.

@@ -38,6 +38,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
                 terms,
                 tags,
                 seed: None,
+                scheduled: None,
             },
             1 => HistoryEvent::TurnStarted { at },
             2 => HistoryEvent::ActivityScheduled {

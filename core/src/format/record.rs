@@ -10,8 +10,9 @@ use super::{
 };
 use crate::{
     ExecutionId, Parent, Payload, Status, Terms, Timestamp,
-    backend::{Listing, State, StoredInstance, Wake},
+    backend::{InstanceKind, Listing, State, StoredInstance, Wake},
     history::{Log, Position, Undone},
+    schedule::{Ledger, schedule_listed_at},
     store::Fault,
 };
 
@@ -78,6 +79,12 @@ pub struct Record {
     /// What each rewind of the current execution has undone.
     #[cbor(n(20), with = "or_default", has_nil)]
     pub undone: Vec<Undone>,
+    /// Whether its `Started` event has word from a schedule, to pass on to the next execution.
+    #[cbor(n(21), with = "or_default", has_nil)]
+    pub(crate) is_scheduled: bool,
+    /// The state of a head that is a schedule, and no instance.
+    #[n(22)]
+    pub schedule: Option<Box<Ledger>>,
 }
 
 /// How an instance ended.
@@ -171,6 +178,8 @@ impl Record {
             binds_children: false,
             chores: Vec::new(),
             undone: Vec::new(),
+            is_scheduled: false,
+            schedule: None,
         }
     }
 
@@ -259,6 +268,10 @@ impl Record {
         listing.ended_at = self.ended_at().map(Timestamp::as_millis);
         listing.parent = self.parent.as_ref().map(|parent| parent.instance.clone());
         listing.tags.clone_from(&self.tags);
+        if self.schedule.is_some() {
+            (listing.kind, listing.created_at) =
+                (InstanceKind::SCHEDULE, schedule_listed_at(self.created_at));
+        }
         listing
     }
 
@@ -274,7 +287,7 @@ impl Record {
                 && before.tags == self.tags
                 && before.version == self.version
         });
-        let needs_code = self.is_open() && !self.has_duty();
+        let needs_code = self.is_open() && !self.has_duty() && self.schedule.is_none();
         State {
             record: codec::encode(self),
             route: if needs_code { self.address().route() } else { route::engine() },

@@ -25,7 +25,7 @@ pub struct Address<'a> {
     pub is_query: bool,
 }
 
-/// The route of work that needs no user's code: finishing a commit, a purge, a sweep or a timeout.
+/// The route of work that needs no user's code: finishing a commit, a purge, a sweep, a timeout or a schedule.
 pub fn engine() -> Route {
     Route::new(ENGINE)
 }

@@ -6,7 +6,7 @@ use minicbor::{Decode, Encode};
 
 use super::{Parent, TimerOrigin, UnreadEvent};
 use crate::{
-    ExecutionId, Failure, InstanceId, Payload, Terms, Timestamp,
+    ExecutionId, Failure, InstanceId, Payload, ScheduledRun, Terms, Timestamp,
     format::codec::{flag, map},
 };
 
@@ -42,6 +42,9 @@ pub enum HistoryEvent {
         /// If the history begins as a copy for a rerun, the execution that drew its random values.
         #[n(7)]
         seed: Option<ExecutionId>,
+        /// What it was told by the schedule that started it, if one did.
+        #[n(8)]
+        scheduled: Option<Box<ScheduledRun>>,
     },
     /// A worker began a turn. The events up to the next turn were committed together.
     #[n(1)]

@@ -55,7 +55,7 @@ impl StartOptions {
         limits::check_tags(&self.tags)?;
         self.retry.iter().try_for_each(RetryPolicy::check)?;
         self.terms.check()?;
-        self.id.as_ref().map(InstanceId::new).transpose()
+        self.id.as_ref().map(InstanceId::startable).transpose()
     }
 
     pub(crate) fn check_version(version: &str) -> Result<(), Invalid> {

@@ -128,7 +128,8 @@ impl Machine {
             HistoryEvent::TurnStarted { .. } => {
                 (state.history, self.behind, self.in_copies) = (before, Some(note), false)
             }
-            HistoryEvent::Started { at, input, tags, seed, .. } => {
+            HistoryEvent::Started { at, input, tags, seed, scheduled, .. } => {
+                state.scheduled = scheduled;
                 (state.tags, state.seed) = (tags, seed.unwrap_or(state.seed));
                 // The first execution's time is a client's, whose clock must not push the timers back.
                 if self.shared.identity.execution.number() > 0 {

@@ -8,7 +8,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{CellId, Identity, Outcome, Stuck, calls::Call, cells::Cell, mailbox::Mailbox, markers::Markers};
-use crate::{ExecutionId, HistoryEvent, InstanceId, Payload, Result, Timestamp, UnreadEvent};
+use crate::{ExecutionId, HistoryEvent, InstanceId, Payload, Result, ScheduledRun, Timestamp, UnreadEvent};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,
@@ -56,6 +56,7 @@ pub(crate) struct State {
     pub(crate) tags: BTreeMap<String, String>,
     /// The ids of the children that a rewind or a rerun has asked for again, by step.
     pub(crate) renamed: HashMap<u32, InstanceId>,
+    pub(crate) scheduled: Option<Box<ScheduledRun>>,
     pub(crate) continuation: Option<Continuation>,
     pub(crate) queries: BTreeMap<String, Answerer>,
     /// A fault that was found inside a call by the code, which cannot return it.

@@ -142,6 +142,10 @@ impl Hold {
                 .start_at
                 .is_some_and(|start| record.fresh && start.as_millis() > self.claimed_at.as_millis());
             let may_run = !(is_parked || is_early || self.shared.stopping.is_cancelled());
+            if may_run && record.schedule.is_some() {
+                let now = self.store_time();
+                return Ok(Box::pin(self.owner.keep_schedule(now)).await?);
+            }
             let Some(code) = self.shared.registry.orchestration(record.address()).filter(|_| may_run) else {
                 return Ok(self.settle(false).await?);
             };

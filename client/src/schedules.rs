@@ -1,0 +1,249 @@
+//! Creating, reading and steering schedules.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::BoxFuture;
+use outlast_core::{
+    Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Payload, Schedule, Terms, Timestamp,
+    backend::{Filter, InstanceKind},
+    engine::{
+        Command, Fault, NewInstance, Order, Position, Record, Slot, Steered, create, schedule_head,
+        schedule_listed_at, schedule_name, steer,
+    },
+};
+use serde::Serialize;
+
+use crate::{Client, Error, List, PageToken};
+
+/// The schedules of a hub, made by [`Client::schedules`]. Every call works with no worker running, and any
+/// worker fires every schedule, whatever code and task queues it has.
+///
+/// ```
+/// use outlast_client::{Client, Orchestration, Schedule};
+///
+/// const REPORT: Orchestration<String, ()> = Orchestration::new("report");
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), outlast_client::Error> {
+/// let schedules = Client::new(outlast_memory::Memory::new()).schedules();
+/// schedules.create("nightly", Schedule::cron("0 2 * * *"), REPORT, "sales".into()).await?;
+/// schedules.pause("nightly").await?;
+/// assert!(schedules.list().await?.schedules[0].schedule.paused);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Schedules(Client);
+
+/// A schedule without the input and options of its runs, as a listing gives it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScheduleSummary {
+    /// Its id.
+    pub id: String,
+    /// Its times and policies, and whether it is paused.
+    pub schedule: Schedule,
+    /// The orchestration that it starts.
+    pub name: String,
+    /// That orchestration's version.
+    pub version: Option<String>,
+    /// When it fires next, unless it is paused or has no time left. It is past while no worker is up.
+    pub next: Option<Timestamp>,
+    /// Its runs that have not ended, as far as a worker has seen, oldest first.
+    pub running: Vec<InstanceId>,
+    /// How many runs are waiting to start.
+    pub waiting: usize,
+    /// How many runs it has started.
+    pub started: u64,
+    /// How many times it has skipped because of an overlap, a pause or a taken id. Missed times are not counted.
+    pub skipped: u64,
+    /// The run that it started last.
+    pub last_run: Option<InstanceId>,
+    /// Why the last run that ended did not complete, if it did not.
+    pub last_failure: Option<Failure>,
+    /// Why workers cannot fire it, if they cannot, as when they lack its time zone.
+    pub stall_reason: Option<String>,
+    /// When it was created.
+    pub created_at: Timestamp,
+}
+
+/// A schedule. The fields of its [`ScheduleSummary`] can be read straight from it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScheduleDetails {
+    /// All but what follows.
+    pub summary: ScheduleSummary,
+    /// The input of each run.
+    pub input: Payload,
+    /// Each run's tags.
+    pub tags: BTreeMap<String, String>,
+    /// Each run's task queue, memo, headers and timeout.
+    pub terms: Terms,
+}
+
+/// A request for a page of schedules, made by [`Schedules::list`].
+#[must_use = "nothing happens until it is awaited"]
+#[derive(Clone, Debug)]
+pub struct ListSchedules(List);
+
+/// A page of schedules, newest first.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SchedulePage {
+    /// The schedules.
+    pub schedules: Vec<ScheduleSummary>,
+    /// Pass it to [`ListSchedules::after`] for the next page. The last page has none.
+    pub next: Option<PageToken>,
+}
+
+impl Client {
+    /// The calls for schedules, which start an orchestration by the clock.
+    pub fn schedules(&self) -> Schedules {
+        Schedules(self.clone())
+    }
+}
+
+impl Schedules {
+    /// Creates a schedule, unless the id is taken. Each run has this input and the options that ride on the
+    /// [`Orchestration`], and an id such as `nightly@2030-01-01T02:00:00Z`.
+    pub async fn create<I: Serialize, O>(
+        &self,
+        id: impl AsRef<str>,
+        schedule: Schedule,
+        orchestration: Orchestration<I, O>,
+        input: I,
+    ) -> Result<(), Error> {
+        let (store, head, options) =
+            (&self.0.store, schedule_head(id.as_ref())?, orchestration.into_options());
+        let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input)?;
+        let new = NewInstance::schedule(head, schedule, options, input, store.now())?;
+        create(store, &new).await?.map(drop).map_err(|_| Error::ScheduleExists { id: id.as_ref().to_owned() })
+    }
+
+    /// Reads a schedule.
+    pub async fn get(&self, id: impl AsRef<str>) -> Result<Option<ScheduleDetails>, Error> {
+        let head = schedule_head(id.as_ref())?;
+        let Some(record) = self.record(&head).await? else { return Ok(None) };
+        match self.0.event(&head, &record, Some(Position::default())).await {
+            Ok(Some(HistoryEvent::Started { input, tags, terms, .. })) => {
+                Ok(summarise((head, record)).map(|summary| ScheduleDetails { summary, input, tags, terms }))
+            }
+            Ok(_) => Err(Error::Unreadable(format!(
+                "the schedule {:?} has lost the start of its runs",
+                id.as_ref()
+            ))),
+            // It was deleted under the read.
+            Err(Fault::Unreadable(_))
+                if self.record(&head).await?.is_none_or(|now| now.execution != record.execution) =>
+            {
+                Ok(None)
+            }
+            Err(fault) => Err(fault.into()),
+        }
+    }
+
+    /// Lists schedules, newest first. On some stores the listing can lag a moment behind [`get`](Self::get).
+    pub fn list(&self) -> ListSchedules {
+        let mut list = self.0.list();
+        list.filter = Filter::default();
+        list.filter.kind = Some(InstanceKind::SCHEDULE);
+        list.filter.created_before = Some(schedule_listed_at(Timestamp::MAX));
+        ListSchedules(list)
+    }
+
+    /// Once this returns, only a trigger starts a run. Open runs go on, and times that were waiting are dropped.
+    pub async fn pause(&self, id: impl AsRef<str>) -> Result<(), Error> {
+        self.order(id.as_ref(), Order::Pause).await
+    }
+
+    /// Lets a paused schedule go on from its next time, and has a stalled one tried again now. The times that
+    /// came during the pause never run.
+    pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), Error> {
+        self.order(id.as_ref(), Order::Resume).await
+    }
+
+    /// Asks for one more run, even of a paused schedule, and gives the id that it will have once a worker has
+    /// started it. It is never skipped: where the overlap policy would skip a time, it waits its turn.
+    pub async fn trigger(&self, id: impl AsRef<str>) -> Result<InstanceId, Error> {
+        let store = &self.0.store;
+        let (time, number) =
+            (Timestamp::from_millis(store.now().as_millis()), store.environment().random() as u64);
+        self.order(id.as_ref(), Order::Trigger(time, number)).await?;
+        Ok(Slot { time, trigger: Some(number) }.id(id.as_ref()))
+    }
+
+    /// Removes a schedule, and gives whether there was one. Once this returns it starts nothing more. Its runs
+    /// stay, and open ones go on.
+    pub async fn delete(&self, id: impl AsRef<str>) -> Result<bool, Error> {
+        match self.order(id.as_ref(), Order::Delete).await {
+            Err(Error::NoSuchSchedule { .. }) => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    async fn record(&self, head: &InstanceId) -> Result<Option<Record>, Error> {
+        let record = self.0.store.instance(head).await?.as_ref().map(Record::read).transpose()?;
+        Ok(record.filter(|record| !record.is_purging()))
+    }
+
+    async fn order(&self, id: &str, order: Order) -> Result<(), Error> {
+        match steer(&self.0.store, &schedule_head(id)?, None, &Command::Schedule(order)).await? {
+            Steered::Missing => Err(Error::NoSuchSchedule { id: id.to_owned() }),
+            Steered::Refused(_) => {
+                let problem = "already has as many runs waiting as it can hold";
+                Err(Invalid::malformed(format!("the schedule {id:?}"), problem).into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn summarise((head, record): (InstanceId, Record)) -> Option<ScheduleSummary> {
+    let (id, ledger) = (schedule_name(&head), record.schedule?);
+    Some(ScheduleSummary {
+        id: id.to_owned(),
+        name: record.name,
+        version: record.version,
+        next: ledger.next(),
+        running: ledger.running().map(|slot| slot.id(id)).collect(),
+        waiting: ledger.waiting.len(),
+        started: ledger.started,
+        skipped: ledger.skipped,
+        last_run: ledger.last.map(|slot| slot.id(id)),
+        last_failure: ledger.last_failure().cloned(),
+        stall_reason: record.stall.map(|stall| stall.reason),
+        created_at: record.created_at,
+        schedule: ledger.schedule,
+    })
+}
+
+impl std::ops::Deref for ScheduleDetails {
+    type Target = ScheduleSummary;
+    fn deref(&self) -> &ScheduleSummary {
+        &self.summary
+    }
+}
+
+impl ListSchedules {
+    /// The most schedules on the page, from 1 to 1,000. The default is 100.
+    pub fn page_size(self, page_size: usize) -> Self {
+        Self(self.0.page_size(page_size))
+    }
+
+    /// Goes on from where the page that gave `token` stopped. `None` starts at the newest.
+    pub fn after(self, token: impl Into<Option<PageToken>>) -> Self {
+        Self(self.0.after(token))
+    }
+}
+
+impl IntoFuture for ListSchedules {
+    type Output = Result<SchedulePage, Error>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            let (records, next) = self.0.records().await?;
+            Ok(SchedulePage { schedules: records.into_iter().filter_map(summarise).collect(), next })
+        })
+    }
+}

@@ -1,0 +1,205 @@
+//! A schedule's writes: creating it, obeying a client, and starting its runs.
+//!
+//! A run is created by the same fenced write that takes it off the ledger, so each time fires once, however many
+//! workers there are and wherever one dies. Every write but the last leaves the schedule due.
+
+use super::{Command, Intake, MOST_RACES, NewInstance, Owner, Steered, contended, parcel::Parcel, steer};
+use crate::{
+    HistoryEvent, InstanceId, Invalid, Overlap, Parent, ParentEnd, Payload, Schedule, Status, Timestamp,
+    backend::{Expect, Op},
+    format::{Duty, Ending, Message, Record, keys},
+    history::{HistoryReader, Position},
+    names::StartOptions,
+    schedule::{Ledger, Slot, schedule_name},
+    store::Fault,
+};
+
+/// The most reads of the inbox in one hold. It is enough for the outcome of every open run.
+const MOST_READS: usize = 512;
+
+/// What to do to a schedule.
+#[derive(Clone, Copy, Debug)]
+pub enum Order {
+    /// Start no more runs by the clock.
+    Pause,
+    /// Undo that, and have a stalled schedule tried again now.
+    Resume,
+    /// Start a run for this time. The random number tells this call from any other.
+    Trigger(Timestamp, u64),
+    /// Remove it.
+    Delete,
+}
+
+impl NewInstance {
+    /// The head of a schedule that is created at `now`, and whose runs have these options and this input.
+    pub fn schedule(
+        head: InstanceId,
+        schedule: Schedule,
+        options: StartOptions,
+        input: Payload,
+        now: Timestamp,
+    ) -> Result<Self, Invalid> {
+        let ledger = Ledger::new(schedule, now)?;
+        let unfit = [
+            ("id", options.check()?.is_some()),
+            ("start_at", options.start_at.is_some()),
+            ("on_parent_end", options.terms.on_parent_end() != ParentEnd::RunOn),
+        ];
+        if let Some((field, _)) = unfit.into_iter().find(|(_, is_set)| *is_set) {
+            let problem = "cannot be set for the runs of a schedule";
+            return Err(Invalid::malformed(format!("the orchestration's `{field}`"), problem));
+        }
+        Ok(Self::new(head, options, input).keeping(ledger))
+    }
+}
+
+impl Owner {
+    /// It is refused only if too many runs are waiting for a trigger to join them.
+    pub(super) async fn obey_order(&mut self, order: Order, at: Timestamp) -> Result<Steered, Fault> {
+        let Some(mut ledger) = self.record.schedule.clone() else { return Ok(Steered::Missing) };
+        match order {
+            Order::Pause => ledger.pause(),
+            Order::Resume => ledger.resume(at).map_err(unusable)?,
+            Order::Trigger(time, number) => {
+                if !ledger.trigger(time, number) {
+                    return Ok(Steered::Refused(self.record.status()));
+                }
+            }
+            Order::Delete => {
+                // Ended too, so that no run's outcome arrives behind the purge.
+                let ending = Some(Ending { status: Status::Terminated, at, event: Position::default() });
+                let next = Record { ending, duty: Some(Duty::Purge), ..self.with_ledger(&ledger, at) };
+                return self.write(Some(next), Vec::new(), true).await.map(|()| Steered::Done);
+            }
+        }
+        // An earlier try may have landed. Writing again would wake a worker, whose write hides that this one did.
+        if self.record.schedule.as_ref() != Some(&ledger) || self.record.stall.is_some() {
+            self.write(Some(self.with_ledger(&ledger, at)), Vec::new(), false).await?;
+        }
+        Ok(Steered::Done)
+    }
+
+    /// Does all that a claimed schedule has to do at `now`, which is by the store's clock, and releases it.
+    pub async fn keep_schedule(&mut self, mut now: Timestamp) -> Result<(), Fault> {
+        let Some(mut ledger) = self.record.schedule.clone() else { return self.release().await };
+        // Outcomes first, so that a run that has ended makes no time overlap.
+        for _ in 0..MOST_READS {
+            if !self.has_mail() || !self.take_mail(&mut ledger, &mut now).await? {
+                break;
+            }
+        }
+        ledger.advance(now).map_err(unusable)?;
+        self.start_runs(&mut ledger, now).await?;
+        self.stop_run(&mut ledger, now).await?;
+
+        let (execution, wanted, mut ops) = (self.record.execution, ledger.next(), Vec::new());
+        if ledger.alarm != wanted {
+            ops.extend(ledger.alarm.map(|at| Op::RemoveMessage(keys::timer(execution, 0, at))));
+            ops.extend(wanted.map(|at| {
+                let fired = Message::new(at, Some(execution), HistoryEvent::TimerFired { step: 0 });
+                Op::SetTimer(keys::timer(execution, 0, at), fired.encode())
+            }));
+            ledger.alarm = wanted;
+        }
+        self.write(Some(Record { is_due: false, ..self.with_ledger(&ledger, now) }), ops, false).await
+    }
+
+    /// Returns whether there was any.
+    async fn take_mail(&mut self, ledger: &mut Ledger, now: &mut Timestamp) -> Result<bool, Fault> {
+        let (news, removals) = Intake::read(self, 0).await?.into_news();
+        if removals.is_empty() {
+            return Ok(false);
+        }
+        for event in news {
+            match event {
+                HistoryEvent::ChildCompleted { step, output } => ledger.note_end(step, Ok(output)),
+                HistoryEvent::ChildFailed { step, failure, .. } => ledger.note_end(step, Err(failure)),
+                HistoryEvent::TimerFired { .. } => *now = ledger.alarm.take().unwrap_or_default().max(*now),
+                _ => {}
+            }
+        }
+        self.write(Some(self.with_ledger(ledger, *now)), removals, true).await.map(|()| true)
+    }
+
+    async fn start_runs(&mut self, ledger: &mut Ledger, now: Timestamp) -> Result<(), Fault> {
+        let mut next = ledger.take_startable();
+        if next.is_none() {
+            return Ok(());
+        }
+        let Record { execution, log, .. } = &self.record;
+        let model =
+            HistoryReader::new(&self.store, &self.id, *execution, log, Position::default()).one().await?;
+        while let Some(slot) = next {
+            self.start_run(ledger, slot, &model, now).await?;
+            next = ledger.take_startable();
+        }
+        Ok(())
+    }
+
+    /// If another instance has the run's id, the time is skipped.
+    async fn start_run(
+        &mut self,
+        ledger: &mut Ledger,
+        slot: Slot,
+        model: &HistoryEvent,
+        now: Timestamp,
+    ) -> Result<(), Fault> {
+        let name = schedule_name(&self.id);
+        let (id, (brief, step)) = (slot.id(name), ledger.brief(name, slot));
+        let mut run = NewInstance::like(id.clone(), model.clone()).ok_or_else(|| {
+            Fault::Unreadable(format!("the schedule {name:?} has lost the start of its runs"))
+        })?;
+        run.parent = Some(Parent { instance: self.id.clone(), execution: self.record.execution, step });
+        run.scheduled = Some(Box::new(brief));
+        for _ in 0..MOST_RACES {
+            let ((mut parcel, born), mut after) = (Parcel::start(&self.store, &run), ledger.clone());
+            after.note_start(slot, born.execution);
+            if parcel.upload(&self.store, Expect::Absent).await? {
+                let (next, start) = (self.with_ledger(&after, now), vec![parcel.change.clone()]);
+                if self.write_with(Some(next), Vec::new(), start, true).await?.is_empty() {
+                    *ledger = after;
+                    return Ok(());
+                }
+            }
+            parcel.abandon(&self.store).await?;
+            let Some(stored) = self.store.instance(&id).await? else { continue };
+            let Some(mut holder) = Self::read(&self.store, &stored).ok().filter(|it| it.record.is_purging())
+            else {
+                ledger.skipped += 1;
+                return Ok(());
+            };
+            match holder.settle(false).await {
+                Ok(()) | Err(Fault::Lost) => {}
+                Err(fault) => return Err(fault),
+            }
+        }
+        Err(contended(&id))
+    }
+
+    /// The run's end comes back as a message, and lets the next one start.
+    async fn stop_run(&mut self, ledger: &mut Ledger, now: Timestamp) -> Result<(), Fault> {
+        let command = match ledger.schedule.overlap {
+            Overlap::Cancel => Command::Cancel,
+            _ => Command::Terminate(Payload::default()),
+        };
+        // Fenced first, so that a worker which has lost the schedule decides nothing.
+        if ledger.in_the_way().is_some() {
+            self.write(Some(self.with_ledger(ledger, now)), Vec::new(), true).await?;
+        }
+        if let Some(run) = ledger.in_the_way() {
+            steer(&self.store, &run.slot.id(schedule_name(&self.id)), Some(run.execution), &command).await?;
+            run.is_stopped = true;
+        }
+        Ok(())
+    }
+
+    fn with_ledger(&self, ledger: &Ledger, at: Timestamp) -> Record {
+        let schedule = Some(Box::new(ledger.clone()));
+        Record { schedule, fresh: false, is_due: true, stall: None, ..self.next_record(at) }
+    }
+}
+
+/// The schedule was good when it was created, so this machine lacks its time zone.
+fn unusable(invalid: Invalid) -> Fault {
+    Fault::Unreadable(invalid.to_string())
+}
