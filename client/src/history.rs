@@ -2,7 +2,7 @@
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    HistoryEvent, InstanceId, Invalid,
+    HistoryEvent, InstanceId, Invalid, SavedHistory,
     engine::{Fault, HistoryReader, Position, Record},
 };
 
@@ -38,20 +38,20 @@ impl History {
         Self { execution: Some(number), ..self }
     }
 
-    async fn send(self) -> Result<Vec<HistoryEvent>, Error> {
+    /// Reads it in a form that can be written to a file, for a test to replay against later code.
+    pub async fn save(self) -> Result<SavedHistory, Error> {
         let (client, id, wanted) = (&self.client, &self.id?, self.execution);
         let read = |record: Record| async move {
             let current = record.execution.number();
-            match wanted.unwrap_or(current) {
-                number if number == current => client.events(id, &record).await.map(Ok),
+            let execution = record.execution.numbered(wanted.unwrap_or(current));
+            let events = match execution.number() {
+                number if number == current => client.events(id, &record).await?,
                 number if number > current || number < record.oldest_kept_execution() => {
-                    Ok(Err(Error::NoSuchExecution { id: id.clone(), number, current }))
+                    return Ok(Err(Error::NoSuchExecution { id: id.clone(), number, current }));
                 }
-                number => HistoryReader::earlier(&client.store, id, record.execution.numbered(number))
-                    .rest()
-                    .await
-                    .map(Ok),
-            }
+                _ => HistoryReader::earlier(&client.store, id, execution).rest().await?,
+            };
+            Ok(Ok(SavedHistory::new(id.clone(), execution, events)))
         };
         client.consistently(id, read).await?.ok_or_else(|| Error::NotFound { id: id.clone() })?
     }
@@ -62,6 +62,6 @@ impl IntoFuture for History {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        Box::pin(async { Ok(self.save().await?.into_events()) })
     }
 }

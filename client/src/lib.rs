@@ -52,8 +52,8 @@ pub use instance::{Instance, Summary};
 pub use list::{List, Page, PageToken};
 pub use outlast_core::{
     Cadence, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed, Orchestration, Overlap,
-    Parent, ParentEnd, Payload, Query, RetryPolicy, Schedule, ScheduledRun, Status, Terms, TimerOrigin,
-    Timestamp, UnreadEvent,
+    Parent, ParentEnd, Payload, Query, RetryPolicy, SavedHistory, Schedule, ScheduledRun, Status, Terms,
+    TimerOrigin, Timestamp, UnreadEvent,
     backend::{BackendExt, StoreError, WriteLimits},
 };
 pub use purge::Purge;

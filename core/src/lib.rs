@@ -26,7 +26,7 @@ mod time;
 
 pub use context::{Callable, Child, Context, ContinueAsNew, Either, Saga, Step, Waitable};
 pub use failure::{Failure, Result};
-pub use history::{HistoryEvent, Parent, TimerOrigin, UnreadEvent};
+pub use history::{HistoryEvent, Parent, SavedHistory, TimerOrigin, UnreadEvent};
 pub use ids::{ExecutionId, InstanceId};
 pub use limits::Invalid;
 pub use names::{Activity, Event, Orchestration, Query, TimedEvent};

@@ -61,7 +61,7 @@ impl Context {
     pub fn change_version(&self, name: &str, supported: RangeInclusive<u32>) -> u32 {
         let mut state = self.state();
         if let Err(invalid) = limits::check_name("the change's name", name) {
-            state.stuck.get_or_insert(Stuck(invalid.to_string()));
+            state.stuck.get_or_insert(Stuck::new(invalid.to_string()));
             return *supported.end();
         }
         state.change_version(name, *supported.start(), *supported.end())

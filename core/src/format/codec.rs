@@ -8,7 +8,7 @@ use minicbor::{Decode, Encode};
 
 use crate::store::Fault;
 
-const VERSION: u8 = 1;
+pub(crate) const VERSION: u8 = 1;
 
 pub(crate) fn encode<T: Encode<()>>(value: &T) -> Bytes {
     let mut bytes = Vec::with_capacity(256);

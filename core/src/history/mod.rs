@@ -5,6 +5,7 @@ mod log;
 mod reader;
 mod rewind;
 mod role;
+mod saved;
 mod values;
 
 pub use event::HistoryEvent;
@@ -14,4 +15,5 @@ pub use reader::HistoryReader;
 pub(crate) use rewind::Timeline;
 pub use rewind::Undone;
 pub(crate) use role::Role;
+pub use saved::SavedHistory;
 pub use values::{Parent, TimerOrigin, UnreadEvent};

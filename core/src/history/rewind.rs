@@ -191,7 +191,7 @@ fn rewound(before: &[HistoryEvent], undone: u64, at: Timestamp, seed: ExecutionI
     HistoryEvent::Rewound { at, undone, last_step, seed }
 }
 
-fn runs_code(event: &HistoryEvent) -> bool {
+pub(super) fn runs_code(event: &HistoryEvent) -> bool {
     event.role() == Role::Input || matches!(event, HistoryEvent::TurnStarted { .. })
 }
 

@@ -19,7 +19,7 @@ use std::{
 use futures_util::future::BoxFuture;
 
 use super::{
-    Identity, Shared, State,
+    Identity, Shared, State, Stuck,
     mismatch::{changed_code, same_step},
     state::Extent,
 };
@@ -30,11 +30,6 @@ use crate::{
 
 /// An orchestration, with its types erased.
 pub type Code = Arc<dyn Fn(Context, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
-
-/// Why the code cannot go on. The machine is then useless, and the instance stalls.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Stuck(pub(crate) String);
 
 /// Polls in a row, with no event between them, after which the code is taken to spin.
 const MOST_POLLS: u32 = 1_000_000;
@@ -355,7 +350,9 @@ impl Machine {
                 return self.close(polled);
             }
         }
-        Err(Stuck(format!("the orchestration spins: it woke itself {MOST_POLLS} times with no new event")))
+        Err(Stuck::new(format!(
+            "the orchestration spins: it woke itself {MOST_POLLS} times with no new event"
+        )))
     }
 
     fn close(&mut self, polled: Poll<Result<Payload>>) -> Result<(), Stuck> {
@@ -395,7 +392,7 @@ impl Drop for Machine {
 
 fn guarded<T>(code: impl FnOnce() -> T) -> Result<T, Stuck> {
     catch_unwind(AssertUnwindSafe(code))
-        .map_err(|panic| Stuck(format!("the orchestration panicked: {}", panic_text(&*panic))))
+        .map_err(|panic| Stuck::new(format!("the orchestration panicked: {}", panic_text(&*panic))))
 }
 
 /// The message of a caught panic.
@@ -405,7 +402,7 @@ pub fn panic_text(panic: &(dyn Any + Send)) -> &str {
 }
 
 fn foreign_future() -> Stuck {
-    Stuck(
+    Stuck::new(
         "the orchestration awaits a foreign future, one that did not come from its Context and cannot be \
          replayed: use Context::sleep for time, and an activity for I/O"
             .to_owned(),

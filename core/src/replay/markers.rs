@@ -95,10 +95,11 @@ impl State {
         };
         self.markers.versions.insert(change.to_owned(), version);
         if !(oldest..=newest).contains(&version) {
-            self.stuck.get_or_insert(Stuck(format!(
-                "the code no longer matches the history: expected version {version} of the change {change:?}, \
-                 actual versions {oldest} to {newest}"
-            )));
+            self.stuck.get_or_insert(Stuck::differs(
+                format!("version {version} of the change {change:?}"),
+                format!("versions {oldest} to {newest}"),
+                Some(&HistoryEvent::Patched { name: change.to_owned(), version }),
+            ));
         }
         version
     }

@@ -24,15 +24,11 @@ pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool 
 }
 
 pub(super) fn changed_code(expected: Option<&HistoryEvent>, actual: Option<&HistoryEvent>) -> Stuck {
-    Stuck(format!(
-        "the code no longer matches the history: expected {}, actual {}",
-        describe(expected),
-        describe(actual)
-    ))
+    Stuck::differs(describe(expected), describe(actual), expected)
 }
 
 pub(super) fn unexpected(actual: &str) -> Stuck {
-    Stuck(format!("the code no longer matches the history: expected no such value, actual {actual}"))
+    Stuck::differs("no such value".to_owned(), actual.to_owned(), None)
 }
 
 fn describe(action: Option<&HistoryEvent>) -> String {

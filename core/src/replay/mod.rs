@@ -8,9 +8,11 @@ mod mailbox;
 mod markers;
 mod mismatch;
 mod state;
+mod stuck;
 
 pub(crate) use calls::{Plan, child_id};
 pub(crate) use cells::{CellId, Outcome};
 pub use identity::Identity;
-pub use machine::{Code, Machine, Stuck, panic_text};
+pub use machine::{Code, Machine, panic_text};
 pub(crate) use state::{Continuation, Shared, State};
+pub use stuck::Stuck;
