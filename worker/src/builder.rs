@@ -13,11 +13,11 @@ use crate::{ActivityContext, Worker, registry::Registry, retention::Retention};
 #[must_use = "nothing runs until `start` is called"]
 pub struct WorkerBuilder {
     backend: Arc<dyn Backend>,
-    registry: Registry,
+    pub(crate) registry: Registry,
     settings: Settings,
     retention: Retention,
     /// The first mistake, which `start` reports.
-    checked: Result<(), Invalid>,
+    pub(crate) checked: Result<(), Invalid>,
 }
 
 #[derive(Clone, Copy, Debug)]

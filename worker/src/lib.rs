@@ -38,6 +38,7 @@ mod lease;
 mod registry;
 mod retention;
 mod slots;
+mod testing;
 mod worker;
 
 pub use activity::{ActivityContext, Interruption};

@@ -24,9 +24,11 @@ pub(crate) type Handler<C> = Arc<dyn Fn(C, Payload) -> BoxFuture<'static, Result
 #[derive(Default)]
 pub(crate) struct Registry {
     /// By name, and by version, which is empty for none.
-    orchestrations: BTreeMap<String, BTreeMap<String, Code>>,
+    pub(crate) orchestrations: BTreeMap<String, BTreeMap<String, Code>>,
     /// The task queues that it serves. With none, it serves the default one.
     task_queues: BTreeSet<String>,
+    /// Only in a test, where one worker stands in for all.
+    pub(crate) serves_every_queue: bool,
     pub(crate) activities: BTreeMap<String, Handler<ActivityContext>>,
 }
 
@@ -91,11 +93,16 @@ impl Registry {
     }
 
     fn serves_task_queue(&self, queue: &str) -> bool {
-        if self.task_queues.is_empty() { queue == DEFAULT_QUEUE } else { self.task_queues.contains(queue) }
+        self.serves_every_queue
+            || self.task_queues.contains(queue)
+            || (self.task_queues.is_empty() && queue == DEFAULT_QUEUE)
     }
 
     /// The queues that may hold work for this worker.
     pub(crate) fn queues(&self) -> QueueQuery {
+        if self.serves_every_queue {
+            return QueueQuery::all();
+        }
         let default = self.task_queues.is_empty().then_some(DEFAULT_QUEUE);
         let prefixes = self.task_queues.iter().map(String::as_str).chain(default).flat_map(|queue| {
             self.orchestrations
