@@ -16,4 +16,6 @@ tested_docs! {
     guide: "docs/guide.md",
     managing: "docs/managing.md",
     stores: "docs/stores.md",
+    testing: "docs/testing.md",
+    versioning: "docs/versioning.md",
 }
