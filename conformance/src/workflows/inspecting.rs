@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use outlast_client::{Error, Failure, HistoryEvent, List, PageToken, Status};
+use outlast_client::{Error, Failure, HistoryEvent, List, PageToken, SavedHistory, Status};
 use outlast_worker::Orchestration;
 
 use super::cast::{ECHO, GO, PARENT, WAIT, assert_gone, cast, exists};
@@ -56,6 +56,10 @@ pub(crate) async fn a_failure_shows_in_result_get_and_history(rig: Rig) {
         matches!(&history[..], [HistoryEvent::Started { .. }, .., HistoryEvent::Failed { failure, .. }] if *failure == declined()),
         "{history:?}"
     );
+    let file = rig.client.history("one").save().await.unwrap().to_bytes();
+    let (saved, instance) =
+        (SavedHistory::from_bytes(&file).unwrap(), rig.status("one", Status::Failed).await);
+    assert_eq!((saved.events(), saved.execution_id()), (&history[..], instance.execution));
 }
 
 /// Waits until the listing, read two at a time, is exactly these ids in this order.
