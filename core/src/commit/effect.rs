@@ -95,11 +95,17 @@ impl Sender<'_> {
     /// One effect for each event of a turn.
     pub(super) fn effects(&self, turn: impl Iterator<Item = (Span, HistoryEvent)>) -> Vec<Effect> {
         let (mut effects, mut timers, mut withdrawn) = (Vec::new(), Vec::new(), HashSet::new());
-        let mut is_rewind = false;
+        let (mut is_rewind, mut rejoined) = (false, None);
         for (span, event) in turn {
             match event {
                 HistoryEvent::Rewound { .. } => is_rewind = true,
+                // The task that rejoins the child answers this, once the child exists.
+                HistoryEvent::ReceiptRequested { step } if rejoined == Some(step) => {
+                    effects.push(Effect::Nothing);
+                    continue;
+                }
                 _ if is_rewind => {
+                    rejoined = event.new_step();
                     effects.push(self.again(span, event));
                     continue;
                 }
@@ -191,6 +197,8 @@ impl Sender<'_> {
             HistoryEvent::Completed { output } => {
                 self.to_parent(parent, |step| HistoryEvent::ChildCompleted { step, output })
             }
+            // A schedule's run tries again by itself, and only its last attempt counts.
+            HistoryEvent::Failed { .. } if self.record.is_open() => Effect::Nothing,
             HistoryEvent::Failed { failure } | HistoryEvent::Aborted { failure, .. } => {
                 self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure, unstarted: false })
             }

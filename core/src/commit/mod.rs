@@ -18,6 +18,8 @@ mod plan;
 #[cfg(test)]
 mod properties;
 pub mod query;
+mod rejoin;
+mod schedule;
 mod send;
 mod steer;
 mod turn;
@@ -27,6 +29,7 @@ pub use effect::children;
 pub use errand::run_errand;
 pub use intake::Intake;
 pub use owner::Owner;
+pub use schedule::Order;
 pub use send::{ActivityResult, create, raise};
 pub use steer::{Command, Steered, steer};
 pub use turn::{Committed, Turn};

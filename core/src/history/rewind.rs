@@ -3,12 +3,12 @@
 //! A history only grows, so a rewind removes nothing. It adds a `Rewound` event, which declares a stretch
 //! before it undone, and replay passes over that stretch.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use minicbor::{Decode, Encode};
 
 use super::{HistoryEvent, Role, TimerOrigin};
-use crate::{ExecutionId, Failure, Timestamp};
+use crate::{ExecutionId, Failure, Timestamp, replay::child_id};
 
 /// A stretch of events that no longer count, by their numbers from 0. `end` is the first after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
@@ -108,10 +108,11 @@ impl<'a> Timeline<'a> {
                 && !matches!(event, HistoryEvent::EventSent { .. } | HistoryEvent::CancelSent { .. })
         };
         let from = self.live.iter().position(|(_, event)| is_rerunnable(event))?;
-        let same_run = self.live[from..]
-            .iter()
-            .take_while(|(_, event)| matches!(event.role(), Role::Action | Role::Marker));
-        let &(last, event) = same_run.last()?;
+        let same_run = self.live[from..].iter().take_while(|(_, event)| {
+            matches!(event.role(), Role::Action | Role::Marker)
+                || matches!(event, HistoryEvent::TimerCancelled { .. })
+        });
+        let &(last, event) = same_run.filter(|(_, event)| event.role() != Role::Note).last()?;
         // Code that ended without awaiting the step would end again at once.
         let is_closing = matches!(event, HistoryEvent::Completed { .. } | HistoryEvent::Failed { .. })
             || event.hands_over();
@@ -120,9 +121,10 @@ impl<'a> Timeline<'a> {
 
     /// The events that undo everything from `cut` on. Results and events from there are delivered again.
     pub(crate) fn rewind(&self, cut: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
-        let mut open = self.open_at(cut, at);
+        let mut open = self.open_at(cut, at, seed);
         let mut news = Vec::new();
-        for &(_, event) in self.live.iter().filter(|(place, _)| *place >= cut) {
+        let since = self.live.iter().filter(|(place, _)| *place >= cut).map(|&(_, event)| event);
+        for event in since.chain(self.undelivered()) {
             let is_kept = match *event {
                 HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ChildCompleted { step, .. } => {
                     open.remove(&(step, false)).is_some()
@@ -137,16 +139,28 @@ impl<'a> Timeline<'a> {
         [rewound].into_iter().chain(news).chain(open.into_values()).collect()
     }
 
+    /// The news that the last rewind was to deliver again, if the execution ended before it came.
+    fn undelivered(&self) -> VecDeque<&'a HistoryEvent> {
+        let last = self.history.iter().rposition(|event| matches!(event, HistoryEvent::Rewound { .. }));
+        let mut after = self.history[last.unwrap_or(self.history.len())..].iter();
+        let copies = after.by_ref().take_while(|event| !matches!(event, HistoryEvent::TurnStarted { .. }));
+        let mut news: VecDeque<_> = copies.filter(|event| event.role() == Role::Input).collect();
+        for event in after {
+            if let Some(at) = news.iter().position(|copy| *copy == event) {
+                news.remove(at);
+            }
+        }
+        news
+    }
+
     /// The events that follow the first `kept` in a rerun.
     pub(crate) fn rerun(&self, kept: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
-        [rewound(&self.history[..kept], 0, at, seed)]
-            .into_iter()
-            .chain(self.open_at(kept, at).into_values())
-            .collect()
+        let open = self.open_at(kept, at, seed);
+        [rewound(&self.history[..kept], 0, at, seed)].into_iter().chain(open.into_values()).collect()
     }
 
     /// What has no outcome before `cut`, by step and by whether it is a receipt, ready to send again at `now`.
-    fn open_at(&self, cut: usize, now: Timestamp) -> BTreeMap<(u32, bool), HistoryEvent> {
+    fn open_at(&self, cut: usize, now: Timestamp, seed: ExecutionId) -> BTreeMap<(u32, bool), HistoryEvent> {
         let (mut open, mut clock) = (BTreeMap::new(), Timestamp::EPOCH);
         for &(_, event) in self.live.iter().take_while(|(place, _)| *place < cut) {
             match *event {
@@ -166,7 +180,9 @@ impl<'a> Timeline<'a> {
                 _ => {}
             }
         }
-        open.into_iter().map(|(key, (since, event))| (key, afresh(event.clone(), since, now))).collect()
+        open.into_iter()
+            .map(|(key, (since, event))| (key, own(afresh(event.clone(), since, now), seed)))
+            .collect()
     }
 }
 
@@ -175,7 +191,7 @@ fn rewound(before: &[HistoryEvent], undone: u64, at: Timestamp, seed: ExecutionI
     HistoryEvent::Rewound { at, undone, last_step, seed }
 }
 
-fn runs_code(event: &HistoryEvent) -> bool {
+pub(super) fn runs_code(event: &HistoryEvent) -> bool {
     event.role() == Role::Input || matches!(event, HistoryEvent::TurnStarted { .. })
 }
 
@@ -198,4 +214,15 @@ fn afresh(mut event: HistoryEvent, since: Timestamp, now: Timestamp) -> HistoryE
         _ => {}
     }
     event
+}
+
+/// In a history that began as a copy, a child's generated id is taken by the original's child.
+fn own(mut copy: HistoryEvent, execution: ExecutionId) -> HistoryEvent {
+    if let HistoryEvent::ChildScheduled { step, instance, .. } = &mut copy
+        && let Some(seed) = instance.split_once(':').and_then(|(seed, _)| u128::from_str_radix(seed, 16).ok())
+        && *instance == child_id(ExecutionId::first(seed).numbered(seed as u32), *step)
+    {
+        *instance = child_id(execution, *step);
+    }
+    copy
 }

@@ -19,7 +19,7 @@ use std::{
 use futures_util::future::BoxFuture;
 
 use super::{
-    Identity, Shared, State,
+    Identity, Shared, State, Stuck,
     mismatch::{changed_code, same_step},
     state::Extent,
 };
@@ -30,11 +30,6 @@ use crate::{
 
 /// An orchestration, with its types erased.
 pub type Code = Arc<dyn Fn(Context, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
-
-/// Why the code cannot go on. The machine is then useless, and the instance stalls.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Stuck(pub(crate) String);
 
 /// Polls in a row, with no event between them, after which the code is taken to spin.
 const MOST_POLLS: u32 = 1_000_000;
@@ -128,7 +123,8 @@ impl Machine {
             HistoryEvent::TurnStarted { .. } => {
                 (state.history, self.behind, self.in_copies) = (before, Some(note), false)
             }
-            HistoryEvent::Started { at, input, tags, seed, .. } => {
+            HistoryEvent::Started { at, input, tags, seed, scheduled, .. } => {
+                state.scheduled = scheduled;
                 (state.tags, state.seed) = (tags, seed.unwrap_or(state.seed));
                 // The first execution's time is a client's, whose clock must not push the timers back.
                 if self.shared.identity.execution.number() > 0 {
@@ -190,12 +186,16 @@ impl Machine {
         self.catch_up()?;
         let at = {
             let mut state = self.shared.state.lock();
-            (state.replaying, state.history) = (false, self.seen);
+            state.replaying = false;
             state.now.max(now)
         };
         if is_cancelled && !self.in_copies && matches!(self.phase, Phase::Unstarted(..)) {
             self.deliver(HistoryEvent::CancelRequested {})?;
         }
+        // A replay counts all that comes before the turn's first event, and so that request too.
+        let (events, bytes) = (self.turn.len() as u64, self.turn.iter().map(Log::size_of).sum::<u64>());
+        self.shared.state.lock().history =
+            Extent { events: self.seen.events + events, bytes: self.seen.bytes + bytes };
         self.in_copies = false;
         self.turn.push(HistoryEvent::TurnStarted { at });
         self.enter_turn(at)?;
@@ -303,7 +303,10 @@ impl Machine {
     fn track_timers(&mut self, event: &HistoryEvent) {
         match *event {
             HistoryEvent::TimerCreated { step, fire_at, .. } => {
-                self.armed.insert(step, fire_at);
+                // A rewind can move a timer.
+                if let Some(before) = self.armed.insert(step, fire_at) {
+                    self.by_time.remove(&(before, step));
+                }
                 self.by_time.insert((fire_at, step));
             }
             HistoryEvent::TimerFired { step } | HistoryEvent::TimerCancelled { step, .. } => {
@@ -347,7 +350,9 @@ impl Machine {
                 return self.close(polled);
             }
         }
-        Err(Stuck(format!("the orchestration spins: it woke itself {MOST_POLLS} times with no new event")))
+        Err(Stuck::new(format!(
+            "the orchestration spins: it woke itself {MOST_POLLS} times with no new event"
+        )))
     }
 
     fn close(&mut self, polled: Poll<Result<Payload>>) -> Result<(), Stuck> {
@@ -387,7 +392,7 @@ impl Drop for Machine {
 
 fn guarded<T>(code: impl FnOnce() -> T) -> Result<T, Stuck> {
     catch_unwind(AssertUnwindSafe(code))
-        .map_err(|panic| Stuck(format!("the orchestration panicked: {}", panic_text(&*panic))))
+        .map_err(|panic| Stuck::new(format!("the orchestration panicked: {}", panic_text(&*panic))))
 }
 
 /// The message of a caught panic.
@@ -397,7 +402,7 @@ pub fn panic_text(panic: &(dyn Any + Send)) -> &str {
 }
 
 fn foreign_future() -> Stuck {
-    Stuck(
+    Stuck::new(
         "the orchestration awaits a foreign future, one that did not come from its Context and cannot be \
          replayed: use Context::sleep for time, and an activity for I/O"
             .to_owned(),

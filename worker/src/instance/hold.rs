@@ -142,6 +142,10 @@ impl Hold {
                 .start_at
                 .is_some_and(|start| record.fresh && start.as_millis() > self.claimed_at.as_millis());
             let may_run = !(is_parked || is_early || self.shared.stopping.is_cancelled());
+            if may_run && record.schedule.is_some() {
+                let now = self.store_time();
+                return Ok(Box::pin(self.owner.keep_schedule(now)).await?);
+            }
             let Some(code) = self.shared.registry.orchestration(record.address()).filter(|_| may_run) else {
                 return Ok(self.settle(false).await?);
             };
@@ -207,6 +211,11 @@ impl Hold {
     /// The store's clock, or a little behind it. Timers go by it, so pauses must not go by this machine's.
     pub(super) fn store_time(&self) -> Timestamp {
         self.claimed_at + self.began.elapsed()
+    }
+
+    /// After a freeze or an outage, another worker may have taken over and be far ahead.
+    pub(super) fn is_lease_sure(&self) -> bool {
+        self.kept.age().is_some_and(|age| age < self.shared.settings.lease)
     }
 
     pub(super) fn may_keep(&self) -> bool {
