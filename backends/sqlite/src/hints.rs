@@ -30,9 +30,11 @@ impl Db<'_> {
         self.sql.last_hints.query_row([], |row| row.get(0))
     }
 
-    /// Passes on the rows after `seen`, and moves it past them. While nobody writes, this is one seek in a
-    /// cached page.
-    pub(crate) fn relay_hints(&mut self, seen: &mut i64, wakeups: &Wakeups) -> Result<()> {
+    /// Passes on the rows after `seen`, moves it past them, and says whether any came from another process.
+    /// While nobody writes, this is one seek in a cached page.
+    pub(crate) fn relay_hints(&mut self, seen: &mut i64, wakeups: &Wakeups) -> Result<bool> {
+        // All that this process publishes begins as an empty set of hints does.
+        let (own, mut heard) = (wakeups.encode(&Hints::default()), false);
         let mut found = self.sql.hints_after.query([*seen])?;
         while let Some(row) = found.next()? {
             let serial: i64 = row.get(0)?;
@@ -40,9 +42,11 @@ impl Db<'_> {
             if overrun {
                 wakeups.notify_all();
             } else if row.get::<_, i64>(1)? == self.hub {
-                wakeups.receive(rows::text(row, 2)?);
+                let hints = rows::text(row, 2)?;
+                heard |= !hints.starts_with(&own);
+                wakeups.receive(hints);
             }
         }
-        Ok(())
+        Ok(heard)
     }
 }

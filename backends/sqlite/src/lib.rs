@@ -28,7 +28,7 @@
 //! # Sharing the file
 //!
 //! - Several processes on one machine can use the file at once, and each hears of the others' writes within
-//!   about 20 ms, or 40 ms after a quiet second.
+//!   about a millisecond while they are busy, and 40 ms otherwise.
 //!   WAL mode does not work on a network filesystem.
 //! - It can be your application's own database: Outlast touches only tables whose names start with
 //!   `outlast_`. Keep your transactions short, because SQLite has one writer at a time. A write that has

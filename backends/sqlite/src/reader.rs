@@ -13,29 +13,28 @@ use crate::{
     thread::{Calls, answer},
 };
 
-const WATCH_EVERY: Duration = Duration::from_millis(20);
-/// After this long with no hints it looks half as often, because waking is most of what idling costs.
-const QUIET_AFTER: Duration = Duration::from_secs(1);
+/// The pause between two looks is an eighth of the time since another process last wrote, within these bounds.
+/// Busy processes then hear each other at once, and an idle one seldom wakes, which is most of what it costs.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(40);
 
 /// Serves `calls` until they close, and relays the hints whose serials are above `seen`.
 pub(crate) fn serve(mut db: Db<'_>, calls: &Calls, path: &Path, wakeups: &Wakeups, mut seen: i64) {
     let mut watched = Instant::now();
     let mut heard = watched;
     loop {
-        let interval = if watched - heard < QUIET_AFTER { WATCH_EVERY } else { 2 * WATCH_EVERY };
+        let interval = ((watched - heard) / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         match calls.recv_timeout(interval.saturating_sub(watched.elapsed())) {
             Ok(call) => answer(&mut db, path, call),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
         if watched.elapsed() >= interval {
-            let seen_before = seen;
-            if let Err(error) = db.relay_hints(&mut seen, wakeups) {
-                tracing::debug!(?path, %error, "could not read other processes' wake-ups");
-            }
             watched = Instant::now();
-            if seen != seen_before {
-                heard = watched;
+            match db.relay_hints(&mut seen, wakeups) {
+                Ok(true) => heard = watched,
+                Ok(false) => {}
+                Err(error) => tracing::debug!(?path, %error, "could not read other processes' wake-ups"),
             }
         }
     }
