@@ -28,7 +28,10 @@ impl Db {
             let _ = write!(sql, ",${number}");
         }
         sql.push(')');
-        self.pool.query(&sql, &arguments).await
+        match function {
+            "write" => self.pool.write(&sql, &arguments).await,
+            _ => self.pool.query(&sql, &arguments).await,
+        }
     }
 
     pub(crate) fn report<T>(&self, result: Result<T>) -> Result<T, StoreError> {

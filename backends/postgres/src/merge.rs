@@ -5,7 +5,7 @@ use std::{collections::VecDeque, marker::PhantomData, sync::Arc};
 use outlast_core::backend::StoreError;
 use tokio::{
     sync::{mpsc, oneshot},
-    task::JoinSet,
+    task::{JoinSet, yield_now},
 };
 
 use crate::{call::Db, error::Result};
@@ -57,6 +57,7 @@ impl<B: Batch> Merger<B> {
 
 async fn serve<B: Batch>(db: Arc<Db>, mut calls: mpsc::Receiver<Call<B>>) {
     let (mut waiting, mut in_flight) = (VecDeque::<Call<B>>::new(), JoinSet::new());
+    let mut is_crowded = false;
     loop {
         tokio::select! {
             call = calls.recv(), if waiting.len() < MOST_WAITING => match call {
@@ -70,6 +71,10 @@ async fn serve<B: Batch>(db: Arc<Db>, mut calls: mpsc::Receiver<Call<B>>) {
                 }
             }
         }
+        // Those whom one batch has answered come back together, and the first should not leave without the rest.
+        if is_crowded && in_flight.is_empty() {
+            yield_now().await;
+        }
         let room = MOST_WAITING - waiting.len();
         waiting.extend(std::iter::from_fn(|| calls.try_recv().ok()).take(room));
         while in_flight.len() < MOST_IN_FLIGHT
@@ -80,6 +85,7 @@ async fn serve<B: Batch>(db: Arc<Db>, mut calls: mpsc::Receiver<Call<B>>) {
             let (taken, left): (VecDeque<_>, _) = wanted.partition(|(request, _)| batch.admit(request));
             waiting = left;
             if !taken.is_empty() {
+                is_crowded = taken.len() > 1;
                 in_flight.spawn(answer::<B>(db.clone(), taken));
             }
         }

@@ -60,7 +60,8 @@ impl Builder {
         let unusable = |problem| StoreError::Rejected(format!("the Postgres URL cannot be used: {problem}"));
         let url = Url::parse(&self.url).map_err(unusable)?;
         let place = url.place();
-        let pool = Pool::new(url.config, url.tls.connector().map_err(unusable)?, self.pool_size);
+        let pool =
+            Pool::new(url.config, url.tls.connector().map_err(unusable)?, self.pool_size, url.has_pooler);
         let hub = self.prepare(&pool, &place).await.map_err(|failure| failure.at(&place))?;
         let wakeups = Wakeups::new(if url.has_pooler { POLL_WITHOUT_HINTS } else { POLL_BEHIND_HINTS });
         let db = Arc::new(Db { pool, hub, place, wakeups });

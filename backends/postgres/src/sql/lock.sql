@@ -16,18 +16,27 @@ BEGIN
     END IF;
 END $$;
 
+-- Calls are assigned to `done`, because `PERFORM` would start the executor for each of them.
 CREATE OR REPLACE FUNCTION outlast.lock_instances(hub integer, ids text[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     -- "outl" in ASCII.
     hub_locks constant integer := 1869968492;
-    keys bigint[] := ARRAY(SELECT DISTINCT hashtextextended(id, hub) FROM unnest(ids) id ORDER BY 1);
+    keys bigint[];
+    key bigint;
+    done text := outlast.begin_write();
 BEGIN
-    PERFORM outlast.begin_write();
+    IF cardinality(ids) = 1 THEN
+        keys := ARRAY[hashtextextended(ids[1], hub)];
+    ELSE
+        keys := ARRAY(SELECT DISTINCT hashtextextended(id, hub) FROM unnest(ids) id ORDER BY 1);
+    END IF;
     -- The server's table of locks is small, so whoever needs many takes the whole hub instead.
     IF cardinality(keys) > 128 THEN
-        PERFORM pg_advisory_xact_lock(hub_locks, hub);
+        done := pg_advisory_xact_lock(hub_locks, hub);
     ELSE
-        PERFORM pg_advisory_xact_lock_shared(hub_locks, hub);
-        PERFORM count(pg_advisory_xact_lock(key)) FROM unnest(keys) key;
+        done := pg_advisory_xact_lock_shared(hub_locks, hub);
+        FOREACH key IN ARRAY keys LOOP
+            done := pg_advisory_xact_lock(key);
+        END LOOP;
     END IF;
 END $$;

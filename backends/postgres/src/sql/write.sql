@@ -31,9 +31,8 @@ DECLARE
     failed integer[];
     admitted boolean[] := array_fill(true, ARRAY[cardinality(ids)]);
     now bigint;
+    locked text := outlast.lock_instances(hub, ids);
 BEGIN
-    PERFORM outlast.lock_instances(hub, ids);
-
     SELECT array_agg(h.ctid ORDER BY c), coalesce(array_agg(c) FILTER (WHERE CASE guards[c]
         WHEN 'held' THEN h.revision = guard_revisions[c] AND h.token = guard_tokens[c]
         WHEN 'revision' THEN h.revision = guard_revisions[c]
@@ -179,7 +178,11 @@ BEGIN
         WHERE h.ctid = head_rows[c] AND actions[c] = 'update' AND admitted[c];
     END IF;
 
-    waiting := ARRAY(
-        SELECT c FROM generate_subscripts(ids, 1) c WHERE asks[c] AND (
-            SELECT true FROM outlast.messages m WHERE m.hub = hub AND m.id = ids[c] AND m.grp <= now LIMIT 1));
+    waiting := '{}';
+    IF true = ANY (asks) THEN
+        waiting := ARRAY(
+            SELECT c FROM generate_subscripts(ids, 1) c WHERE asks[c] AND (
+                SELECT true FROM outlast.messages m
+                WHERE m.hub = hub AND m.id = ids[c] AND m.grp <= now LIMIT 1));
+    END IF;
 END $$;
