@@ -1,12 +1,12 @@
 //! Gathers concurrent chunks into shared scripts, which spares the server much of its work for each.
 
-use std::{collections::HashSet, sync::Arc, task::Poll};
+use std::{collections::HashSet, sync::Arc};
 
 use futures_util::{StreamExt, future::join_all, stream};
 use outlast_core::backend::{Chunk, Head, StoreError, Update, Wakeups, WriteLimits, Written};
 use tokio::{
     sync::{mpsc, oneshot},
-    task::JoinSet,
+    task::{JoinSet, yield_now},
     time::timeout,
 };
 
@@ -33,11 +33,16 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn start(link: Arc<Link>, wakeups: Wakeups, tasks: &mut JoinSet<()>) -> Self {
-        let (jobs, mut waiting) = mpsc::channel(MOST_WAITING);
-        let rounds = stream::poll_fn(move |cx| {
-            let mut round = Vec::new();
-            let count = std::task::ready!(waiting.poll_recv_many(cx, &mut round, MOST_WAITING));
-            Poll::Ready((count > 0).then_some(round))
+        let (jobs, waiting) = mpsc::channel(MOST_WAITING);
+        let rounds = stream::unfold((waiting, false), |(mut waiting, was_crowded)| async move {
+            let mut round = vec![waiting.recv().await?];
+            // Those whom one round has answered come back together, and the first should not leave alone.
+            if was_crowded {
+                yield_now().await;
+            }
+            round.extend(std::iter::from_fn(|| waiting.try_recv().ok()).take(MOST_WAITING - 1));
+            let is_crowded = round.len() > 1;
+            Some((round, (waiting, is_crowded)))
         });
         let writer = Self { link: link.clone(), jobs };
         tasks.spawn(async move {
