@@ -28,18 +28,29 @@
 // A case that is missing from the catalogue is dead code, and must not build.
 #![deny(dead_code)]
 
+#[cfg(feature = "suite")]
 mod catalogue;
+#[cfg(feature = "suite")]
 mod contract;
+#[cfg(feature = "suite")]
 mod faults;
+#[cfg(feature = "suite")]
 mod mortal;
+#[cfg(feature = "suite")]
 mod rig;
+#[cfg(feature = "suite")]
 mod runner;
+#[cfg(feature = "suite")]
 mod samples;
 #[cfg(feature = "servers")]
 #[doc(hidden)]
 pub mod servers;
+#[cfg(feature = "suite")]
 mod store;
+#[cfg(feature = "suite")]
 mod tally;
+#[cfg(feature = "suite")]
 mod workflows;
 
+#[cfg(feature = "suite")]
 pub use runner::{Broken, Suite};

@@ -1,5 +1,7 @@
 //! The benchmark and several worker processes, on each real store.
 
+mod workloads;
+
 use std::process::Command;
 
 use serde_json::Value;
@@ -52,18 +54,6 @@ on_stores! {
     postgres "postgres" |_| outlast_conformance::servers::Kind::Postgres.shared_url().to_owned();
     redis "redis" |_| outlast_conformance::servers::Kind::Redis.shared_url().to_owned();
     dynamodb "dynamodb" |_| outlast_conformance::servers::Kind::DynamoDb.shared_url().to_owned();
-}
-
-#[test]
-fn each_workload_counts_its_activities_without_the_warm_up() {
-    let sequence = bench("memory:", "sequence", "150");
-    assert!(sequence["activity_runs"] == 750 && sequence["per_s"].is_f64(), "{sequence}");
-    let latency = bench("memory:", "latency", "4");
-    assert!(
-        latency["activity_runs"] == 12
-            && latency["p50_ms"].as_f64().unwrap() <= latency["p99_ms"].as_f64().unwrap()
-    );
-    assert_eq!(bench("memory:", "long", "40")["activity_runs"], 40);
 }
 
 #[test]

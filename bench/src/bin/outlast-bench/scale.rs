@@ -1,0 +1,62 @@
+//! Long histories, and stores that hold many instances.
+
+use std::time::Instant;
+
+use anyhow::ensure;
+use outlast_client::Status;
+use serde_json::{Value, json};
+
+use crate::{
+    driver::{Driver, TIMEOUT},
+    flows::{AGAIN, NAP, PAUSING, Shape},
+    speed::percentiles,
+};
+
+const REPLAYS: usize = 7;
+/// Enough to fill the stores' batches, and few enough for one worker to hold.
+const FILLING_LANES: u64 = 500;
+const THIRTY_DAYS: u64 = 30 * 86_400_000;
+
+/// A replay lasts from the start of a new worker until it runs the instance's next activity.
+pub(crate) async fn replay(driver: Driver, shape: Shape, n: u64) -> anyhow::Result<Value> {
+    let began = Instant::now();
+    let run = driver.client.start(PAUSING.id(driver.id("replayed")), (shape, n)).await?;
+    driver.marked().await?;
+    let run_seconds = began.elapsed().as_secs_f64();
+
+    let mut millis = Vec::new();
+    for _ in 0..REPLAYS {
+        driver.stop_worker().await;
+        driver.client.raise(run.id(), AGAIN, true).await?;
+        let began = Instant::now();
+        driver.start_worker()?;
+        driver.marked().await?;
+        millis.push(began.elapsed().as_secs_f64() * 1e3);
+    }
+    driver.client.raise(run.id(), AGAIN, false).await?;
+    let output = run.result().timeout(TIMEOUT).await?;
+    let wanted = match shape {
+        Shape::Chain => n,
+        Shape::Fan => (1..=n).sum(),
+    };
+    ensure!(output == wanted, "{} returned {output}, not {wanted}", run.id());
+    Ok(json!({ "run_seconds": run_seconds, "replay_ms": percentiles(millis)["p50_ms"] }))
+}
+
+/// This process's worker puts each of them to sleep, so its peak memory is that of such a worker.
+pub(crate) async fn sleeping(driver: Driver, n: u64) -> anyhow::Result<Value> {
+    let put_to_sleep = |driver: Driver, i| async move {
+        let run = driver.client.start(NAP.id(driver.id(i)), THIRTY_DAYS).await?;
+        let status = driver.client.wait(run.id()).until_started().timeout(TIMEOUT).await?.summary.status;
+        ensure!(status == Status::Running, "{} is {status}, and not asleep", run.id());
+        Ok(())
+    };
+    driver.in_lanes(FILLING_LANES, n, put_to_sleep).await?;
+    Ok(json!({}))
+}
+
+/// Each ends in its first turn, which leaves the same rows as five steps do, with a shorter record.
+pub(crate) async fn finished(driver: Driver, n: u64) -> anyhow::Result<Value> {
+    driver.in_lanes(FILLING_LANES, n, |driver, i| async move { driver.chain(i, 0).await }).await?;
+    Ok(json!({}))
+}
