@@ -50,7 +50,7 @@ pub(crate) async fn pausing(ctx: Context, (shape, n): (Shape, u64)) -> Result<u6
 /// Sleeps, and returns how many milliseconds late the activity after the sleep began.
 pub(crate) async fn nap(ctx: Context, millis: u64) -> Result<f64> {
     let due = ctx.now().as_millis().saturating_add_unsigned(millis);
-    ctx.sleep_until(Timestamp::from_millis(due)).await;
+    ctx.sleep_until(Timestamp::from_millis(due)).await?;
     ctx.call(LATENESS, due).await
 }
 
