@@ -28,7 +28,7 @@ macro_rules! statements {
 
 statements! {
     add_hints trim_hints last_hints hints_after
-    list_all list_uncompleted
+    list_all list_uncompleted list_stalled
     next_head_queue next_task_queue due_heads due_tasks
     find_slot read_head scan_pages scan_messages scan_tasks
     find_head add_slot free_slot add_head update_head requeue_head update_listing update_created_at clear_head

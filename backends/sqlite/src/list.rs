@@ -19,6 +19,7 @@ impl Db<'_> {
         let statuses = filter.statuses.iter().map(|status| 1_i64 << status.code()).reduce(|a, b| a | b);
         let statuses = statuses.unwrap_or(!0);
         let statement = match statuses & (1 << Status::Completed.code()) {
+            0 if filter.statuses == [Status::Stalled] => &mut self.sql.list_stalled,
             0 => &mut self.sql.list_uncompleted,
             _ => &mut self.sql.list_all,
         };

@@ -33,6 +33,8 @@ CREATE INDEX outlast_instances_queue ON outlast_instances (hub, route, due) WHER
 CREATE INDEX outlast_instances_listing ON outlast_instances (hub, created_at, id);
 -- Status 4 is "completed", which nearly every old instance is.
 CREATE INDEX outlast_instances_uncompleted ON outlast_instances (hub, created_at, id) WHERE status <> 4;
+-- Status 3 is "stalled", which each new worker looks for.
+CREATE INDEX outlast_instances_stalled ON outlast_instances (hub, created_at, id) WHERE status = 3;
 
 -- These three keep their rowids. Without them a body would be part of the key, and SQLite loads a key
 -- whole, overflow pages and all, to compare with it.
