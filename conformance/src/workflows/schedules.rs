@@ -338,7 +338,7 @@ pub(crate) async fn an_overlap_cancels_or_terminates_the_previous_run(rig: Rig) 
 pub(crate) async fn a_time_fires_once_through_a_crash_at_every_write(rig: Rig) {
     rig.rule("Wherever a worker dies while it fires a schedule, the time has exactly one run.");
     let (schedules, text) = (rig.client.schedules(), random_text(1000));
-    for cut in 1..50 {
+    for cut in 1..300 {
         let id = format!("cut-{cut}");
         let (schedule, run) = once(&id);
         schedules.create(&id, schedule, ECHO, text.clone()).await.unwrap();
@@ -359,7 +359,7 @@ pub(crate) async fn a_time_fires_once_through_a_crash_at_every_write(rig: Rig) {
             return assert!(cut > 2, "firing took only {cut} writes, so it was not chunked");
         }
     }
-    panic!("the schedule had not fired after 50 writes");
+    panic!("the schedule had not fired after 300 writes");
 }
 
 pub(crate) async fn a_trigger_whose_reply_is_lost_counts_once(rig: Rig) {

@@ -2,6 +2,7 @@
 
 mod fakes;
 mod files;
+mod managing;
 mod replay;
 mod time;
 mod trouble;
