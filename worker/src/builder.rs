@@ -15,7 +15,7 @@ pub struct WorkerBuilder {
     backend: Arc<dyn Backend>,
     pub(crate) registry: Registry,
     settings: Settings,
-    retention: Retention,
+    pub(crate) retention: Retention,
     /// The first mistake, which `start` reports.
     pub(crate) checked: Result<(), Invalid>,
 }

@@ -10,7 +10,7 @@ use outlast_core::{
     },
 };
 
-use crate::{ActivityContext, WorkerBuilder, registry::Handler};
+use crate::{ActivityContext, WorkerBuilder, registry::Handler, retention::Retention};
 
 impl WorkerBuilder {
     /// Serves every task queue, with the code of `top` in place of any that has the same name and version.
@@ -18,6 +18,8 @@ impl WorkerBuilder {
     #[doc(hidden)]
     pub fn overlaid(mut self, top: Self) -> Self {
         self.checked = self.checked.and(top.checked);
+        // Its rounds would stop a skipping clock each minute, and purge what the test means to read.
+        self.retention = Retention::default();
         self.registry.serves_every_queue = true;
         self.registry.activities.extend(top.registry.activities);
         for (name, versions) in top.registry.orchestrations {

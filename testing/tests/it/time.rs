@@ -3,7 +3,7 @@
 use std::{future::pending, time::Duration};
 
 use anyhow::Result;
-use outlast_client::Status;
+use outlast_client::{Schedule, Status};
 use outlast_testing::Sandbox;
 use outlast_worker::{Activity, Context, Event, Failure, Orchestration, Query, RetryPolicy, Timestamp};
 use tokio::time::sleep;
@@ -137,5 +137,35 @@ async fn a_loop_that_never_ends_can_be_watched_for_a_year_and_then_cancelled() -
 
     sandbox.client().cancel(run.id()).await?;
     assert!(sandbox.result(&run).await.unwrap_err().to_string().ends_with("was cancelled"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_schedule_fires_on_the_sandboxs_clock_and_retention_purges_no_run() -> Result<()> {
+    let sandbox = Sandbox::builder()
+        .register(|worker| worker.retention(Status::Completed, HOUR))
+        .orchestration(FLOW, |ctx, ()| ctx.call(WORK, 1))
+        .fake(WORK, |_| Ok(()))
+        .start()
+        .await?;
+    let start = sandbox.now();
+    sandbox.client().schedules().create("noon", Schedule::cron("0 12 * * *"), FLOW, ()).await?;
+    sandbox.advance(3 * DAY).await;
+
+    let times: Vec<_> = sandbox.calls().iter().map(|call| call.at.since(start)).collect();
+    assert_eq!(times, [12 * HOUR, 36 * HOUR, 60 * HOUR]);
+    assert_eq!(sandbox.client().list().await?.instances.len(), 3);
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_clock_waits_for_blocking_work() -> Result<()> {
+    let work = |_, _| async {
+        Ok(tokio::task::spawn_blocking(|| std::thread::sleep(Duration::from_millis(20))).await?)
+    };
+    let builder = Sandbox::builder().orchestration(FLOW, |ctx, ()| ctx.call(WORK.timeout(SECOND), 1));
+    let sandbox = builder.activity(WORK, work).start().await?;
+    sandbox.run(FLOW, ()).await?;
+    assert!(sandbox.elapsed().is_zero());
     Ok(())
 }
