@@ -142,6 +142,7 @@ macro_rules! __workflow_cases {
                 a_rerun_awaits_the_start_of_its_own_child,
                 an_event_outlasts_two_rewinds,
                 an_early_cancellation_reads_the_same_history_length_on_replay,
+                a_rewind_keeps_what_a_later_attempt_returned,
             }
             retries {
                 pauses_grow_to_the_cap_until_the_attempts_run_out,

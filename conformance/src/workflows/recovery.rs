@@ -1,12 +1,15 @@
 //! Where cancellation, rewinds and reruns meet replay and the children of an instance.
 
-use std::{future::pending, time::Duration};
+use std::{
+    future::{pending, ready},
+    time::Duration,
+};
 
 use outlast_client::Status;
-use outlast_worker::{Context, Either, Event, Failure, Orchestration, RetryPolicy};
+use outlast_worker::{Activity, Context, Either, Event, Failure, Orchestration, RetryPolicy};
 
 use super::cast::{GO, WAIT, WORK, cast};
-use crate::rig::Rig;
+use crate::{rig::Rig, tally::Tally};
 
 pub(crate) async fn a_rerun_keeps_to_children_of_its_own(rig: Rig) {
     rig.rule("The retries of a rerun's child, and a rewind of the rerun, take no id from the original.");
@@ -130,4 +133,43 @@ pub(crate) async fn an_early_cancellation_reads_the_same_history_length_on_repla
     rig.reached("counter", "counted").await;
     rig.client.raise("counter", GO, String::new()).await.unwrap();
     assert_eq!(rig.result::<(u64, u64)>("counter").await, (2, 2));
+}
+
+pub(crate) async fn a_rewind_keeps_what_a_later_attempt_returned(rig: Rig) {
+    rig.rule("A call that succeeded on a retry, after the failure that a rewind undoes, is not made again.");
+    const ORDER: Orchestration<(), String> = Orchestration::new("order");
+    const CHARGE: Activity<(), String> = Activity::new("charge");
+    let order = |ctx: Context, ()| async move {
+        let charge = ctx.call(CHARGE.retry(RetryPolicy::attempts(2).backoff(Duration::ZERO, 1.0)), ());
+        let worked = ctx.call(WORK, ()).await;
+        ctx.set_custom_status("worked")?;
+        let charged = charge.await?;
+        Ok(worked? + &charged)
+    };
+    let (charges, may_charge, is_mended) = (Tally::default(), Tally::default(), Tally::default());
+    let (counted, gate, mended) = (charges.clone(), may_charge.clone(), is_mended.clone());
+    let _worker = rig
+        .worker()
+        .orchestration(ORDER, order)
+        .activity(CHARGE, move |ctx, ()| {
+            let (counted, gate) = (counted.clone(), gate.clone());
+            async move {
+                gate.reaches(1).await;
+                counted.add(1);
+                if ctx.attempt() == 1 { Err("try again".into()) } else { Ok("charged".to_owned()) }
+            }
+        })
+        .activity(WORK, move |_, ()| {
+            ready(if mended.get() == 0 { Err("broken".into()) } else { Ok("worked, ".to_owned()) })
+        })
+        .start()
+        .unwrap();
+    rig.client.start(ORDER.id("order"), ()).await.unwrap();
+    rig.reached("order", "worked").await;
+    may_charge.add(1);
+    rig.status("order", Status::Failed).await;
+    is_mended.add(1);
+    rig.client.rewind("order").await.unwrap();
+    assert_eq!(rig.result::<String>("order").await, "worked, charged");
+    assert_eq!(charges.get(), 2);
 }

@@ -3,7 +3,7 @@
 //! A history only grows, so a rewind removes nothing. It adds a `Rewound` event, which declares a stretch
 //! before it undone, and replay passes over that stretch.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
 use minicbor::{Decode, Encode};
 
@@ -122,18 +122,21 @@ impl<'a> Timeline<'a> {
     /// The events that undo everything from `cut` on. Results and events from there are delivered again.
     pub(crate) fn rewind(&self, cut: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
         let mut open = self.open_at(cut, at, seed);
-        let mut news = Vec::new();
+        let (mut news, mut lineage) = (Vec::new(), Lineage::new(open.values()));
         let since = self.live.iter().filter(|(place, _)| *place >= cut).map(|&(_, event)| event);
         for event in since.chain(self.undelivered()) {
-            let is_kept = match *event {
+            lineage.follow(event);
+            let mut event = event.clone();
+            let is_kept = match &mut event {
                 HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ChildCompleted { step, .. } => {
-                    open.remove(&(step, false)).is_some()
+                    *step = lineage.origin(*step);
+                    open.remove(&(*step, false)).is_some()
                 }
-                HistoryEvent::ReceiptArrived { step, .. } => open.remove(&(step, true)).is_some(),
+                HistoryEvent::ReceiptArrived { step, .. } => open.remove(&(*step, true)).is_some(),
                 HistoryEvent::EventRaised { .. } | HistoryEvent::CancelRequested {} => true,
                 _ => false,
             };
-            news.extend(is_kept.then(|| event.clone()));
+            news.extend(is_kept.then_some(event));
         }
         let rewound = rewound(self.history, (self.history.len() - cut) as u64, at, seed);
         [rewound].into_iter().chain(news).chain(open.into_values()).collect()
@@ -183,6 +186,40 @@ impl<'a> Timeline<'a> {
         open.into_iter()
             .map(|(key, (since, event))| (key, own(afresh(event.clone(), since, now), seed)))
             .collect()
+    }
+}
+
+/// Traces later attempts back to where their call stood at the cut, so that a call which has succeeded since, in
+/// whichever attempt, is not made again.
+struct Lineage {
+    /// For each pause and each later attempt, the step that was open at the cut.
+    origins: HashMap<u32, u32>,
+    /// Set if the last event ended a pause. The next attempt comes straight after that.
+    resumed: Option<u32>,
+}
+
+impl Lineage {
+    fn new<'a>(open: impl Iterator<Item = &'a HistoryEvent>) -> Self {
+        let pause = |event: &HistoryEvent| match *event {
+            HistoryEvent::TimerCreated { step, origin: TimerOrigin::Retry { .. }, .. } => Some((step, step)),
+            _ => None,
+        };
+        Self { origins: open.filter_map(pause).collect(), resumed: None }
+    }
+
+    fn origin(&self, step: u32) -> u32 {
+        self.origins.get(&step).copied().unwrap_or(step)
+    }
+
+    fn follow(&mut self, event: &HistoryEvent) {
+        match (event, self.resumed.take()) {
+            (HistoryEvent::TimerCreated { step, origin: TimerOrigin::Retry { step: failed }, .. }, _) => {
+                self.origins.insert(*step, self.origin(*failed));
+            }
+            (HistoryEvent::TimerFired { step }, _) => self.resumed = self.origins.get(step).copied(),
+            (_, Some(origin)) => self.origins.extend(event.new_step().map(|step| (step, origin))),
+            _ => {}
+        }
     }
 }
 

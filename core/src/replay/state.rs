@@ -94,6 +94,12 @@ impl State {
     /// Whether `input` is news: an event, or the first answer to something open.
     pub(super) fn expects(&self, input: &HistoryEvent) -> bool {
         match input {
+            // A rewind brings back the result of a later attempt under the number of the pause.
+            HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ChildCompleted { step, .. }
+                if matches!(self.open.get(step), Some(Open::Backoff(_))) =>
+            {
+                true
+            }
             HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ActivityFailed { step, .. } => {
                 matches!(self.open.get(step), Some(Open::Activity(..)))
             }
@@ -135,7 +141,11 @@ impl State {
                 self.attempt_ended(step, cell, outcome, progress)
             }
             Some(Open::Timer(cell)) => self.settle(cell, outcome),
-            Some(Open::Backoff(cell)) => self.try_again(cell),
+            Some(Open::Backoff(cell)) if matches!(outcome, Outcome::Elapsed) => self.try_again(cell),
+            Some(Open::Backoff(cell)) => {
+                self.withdrawn.push(step);
+                self.attempt_ended(step, cell, outcome, None)
+            }
             Some(Open::Deadline(cell)) => self.give_up_on(cell),
             None => {}
         }
