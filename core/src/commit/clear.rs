@@ -28,7 +28,7 @@ impl Owner {
     }
 
     /// Removes messages up to this instance's barrier, and returns the barrier's key if there is one.
-    pub(super) async fn clear_messages(&mut self, mut first: Key, last: Key) -> Result<Option<Key>, Fault> {
+    async fn clear_messages(&mut self, mut first: Key, last: Key) -> Result<Option<Key>, Fault> {
         loop {
             let entries =
                 self.store.scan(Section::Inbox, Scan::new(self.id.clone(), SCAN).range(first, last)).await?;
@@ -53,10 +53,27 @@ impl Owner {
 
     /// Removing a running activity's task takes its lease, which is how it learns to stop.
     async fn clear_tasks(&mut self, sweeps_too: bool) -> Result<(), Fault> {
-        let mut first = Key::MIN;
+        self.clear_tasks_between(Key::MIN, Key::MAX, sweeps_too).await
+    }
+
+    /// Removes what a failed execution has left under way, before a rewind sends out the steps that still count.
+    /// A late message could fail it again or overtake an event, and a task could be that of a forgotten step.
+    pub(super) async fn clear_execution(&mut self) -> Result<(), Fault> {
+        let execution = self.record.execution;
+        self.clear_tasks_between(keys::activity(execution, 0), keys::activity(execution, u32::MAX), true)
+            .await?;
+        self.clear_messages(Key::MIN, Key::MAX).await.map(drop)
+    }
+
+    async fn clear_tasks_between(
+        &mut self,
+        mut first: Key,
+        last: Key,
+        sweeps_too: bool,
+    ) -> Result<(), Fault> {
         loop {
             let tasks =
-                self.store.tasks(Scan::new(self.id.clone(), SCAN).range(first, Key::MAX).keys_only()).await?;
+                self.store.tasks(Scan::new(self.id.clone(), SCAN).range(first, last).keys_only()).await?;
             let doomed = tasks.iter().filter(|task| sweeps_too || !route::is_engine(&task.route));
             let ops = doomed.map(|task| Op::RemoveTask(task.key)).collect();
             self.write_all(None, ops, true).await?;

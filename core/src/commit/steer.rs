@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use super::{MOST_RACES, NewInstance, Order, Owner, contended, owner::Grip, parcel::Parcel};
 use crate::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Status, Timestamp,
-    backend::{Change, Expect, Key, LeaseChange, Op, Revision, TaskStart, Token},
+    backend::{Change, Expect, LeaseChange, Op, Revision, TaskStart, Token},
     format::{Content, Duty, Message, Record, Sweep, keys},
     history::{HistoryReader, Timeline, Undone},
     limits,
@@ -225,8 +225,7 @@ impl Owner {
             return Ok(Steered::TooManyRewinds);
         }
         self.settle(true).await?;
-        // What came too late for the failed run could fail it again, or overtake the events that it gets again.
-        self.clear_messages(Key::MIN, Key::MAX).await?;
+        self.clear_execution().await?;
         let Record { execution, log, .. } = &self.record;
         let history =
             HistoryReader::new(&self.store, &self.id, *execution, log, Default::default()).rest().await?;
