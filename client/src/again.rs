@@ -6,7 +6,7 @@ use outlast_core::{
     engine::{Command, NewInstance, Position, Record},
 };
 
-use crate::{Client, Error, IfExists};
+use crate::{Client, Error, IfExists, Verb, intercept::Headers};
 
 /// A request to run an instance again, made by [`Client::restart`] or [`Client::rerun`]. It gives the id of
 /// the instance that it starts.
@@ -27,10 +27,14 @@ impl Client {
     /// is rewound too. Steps that had finished keep their results, and events are kept. Steps that the code
     /// began only *after* the failure, such as compensations, are forgotten, and their effects are not undone.
     pub async fn rewind(&self, id: impl AsRef<str>) -> Result<(), Error> {
-        self.command(InstanceId::new(id)?, &Command::Rewind).await.map_err(|error| match error {
-            Error::Ended { id, status } => Error::NotFailed { id, status },
-            other => other,
-        })
+        let (client, id) = (self.clone(), InstanceId::new(id));
+        let rewinding = self.clone().intercepted(Verb::Rewind, id.clone().ok(), |_| async move {
+            client.command(id?, &Command::Rewind).await.map_err(|error| match error {
+                Error::Ended { id, status } => Error::NotFailed { id, status },
+                other => other,
+            })
+        });
+        rewinding.await
     }
 
     /// Starts an instance afresh, with the version, input, tags and options that its current execution began
@@ -59,7 +63,7 @@ impl Restart {
         Self { new_id: InstanceId::startable(id), ..self }
     }
 
-    async fn send(self) -> Result<InstanceId, Error> {
+    async fn send(self, headers: Headers) -> Result<InstanceId, Error> {
         let (client, id, new_id, from_step) = (&self.client, &self.id?, &self.new_id?, self.from_step);
         let read = |record: Record| async move {
             let new = match from_step {
@@ -86,7 +90,9 @@ impl Restart {
         if if_exists == IfExists::Replace && !status.is_ended() {
             return Err(Error::NotEnded { id: id.clone(), status });
         }
-        client.clone().create::<()>(new_id.clone(), new?, if_exists).await.map(|_| new_id.clone())
+        // The steps that a rerun copies may depend on the headers.
+        let new = if from_step.is_some() { new? } else { new?.for_caller(headers, true)? };
+        client.clone().create::<()>(new_id.clone(), new, if_exists).await.map(|_| new_id.clone())
     }
 }
 
@@ -95,6 +101,7 @@ impl IntoFuture for Restart {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        let verb = if self.from_step.is_some() { Verb::Rerun } else { Verb::Restart };
+        self.client.clone().intercepted(verb, self.id.clone().ok(), |headers| self.send(headers))
     }
 }

@@ -100,7 +100,7 @@ impl Bulk {
             while let Some(outcome) = outcomes.next().await {
                 match outcome {
                     Ok(is_done) => progress.count += u64::from(is_done),
-                    Err(Fault::Unreadable(_)) => progress.unreadable += 1,
+                    Err(Fault::Unreadable(_) | Fault::Sealed(_)) => progress.unreadable += 1,
                     Err(fault) => return Err(fault.into()),
                 }
             }
@@ -151,7 +151,11 @@ impl IntoFuture for Bulk {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        let verb = match self.verb {
+            Verb::Terminate => crate::Verb::Terminate,
+            Verb::Purge => crate::Verb::Purge,
+        };
+        self.list.client.clone().intercepted(verb, None, |_| self.send())
     }
 }
 

@@ -4,12 +4,15 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use outlast_core::{backend::Backend, engine::Store};
 
+use crate::intercept::Interceptor;
+
 /// Manages the instances of one hub. It is cheap to clone.
 ///
 /// Calls with options return a request: chain the options, and await it.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) store: Store,
+    pub(crate) interceptors: Arc<[Interceptor]>,
 }
 
 impl Client {
@@ -23,13 +26,14 @@ impl Client {
                 patience,
                 Store::DEFAULT_LEASE,
             ),
+            interceptors: Arc::default(),
         }
     }
 
     /// How long a call keeps trying a store that is unavailable. The default is 10 seconds.
     #[must_use]
     pub fn patience(self, patience: Duration) -> Self {
-        Self { store: self.store.patience(patience) }
+        Self { store: self.store.patience(patience), ..self }
     }
 
     /// A call that takes several writes holds a lease meanwhile. If this process dies half way, a worker
@@ -40,6 +44,7 @@ impl Client {
             store: self
                 .store
                 .with_lease(lease.clamp(Duration::from_millis(100), Duration::from_secs(86_400))),
+            ..self
         }
     }
 }

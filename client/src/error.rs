@@ -130,15 +130,29 @@ pub enum Error {
         /// The timeout.
         waited: Duration,
     },
+    /// An [interceptor](crate::Client::intercept) refused the call.
+    #[error("the call was refused: {reason}")]
+    #[non_exhaustive]
+    Refused {
+        /// Why.
+        reason: String,
+    },
     /// An argument breaks a limit, and nothing was written; or a result has the wrong shape.
     #[error(transparent)]
     Invalid(#[from] Invalid),
     /// The store failed. If it was unavailable, the call may have taken effect.
     #[error(transparent)]
     Store(#[from] StoreError),
-    /// What is stored is damaged, or of a newer format.
+    /// What is stored is damaged, is of a newer format, or needs a codec or a key that this client lacks.
     #[error("{0}")]
     Unreadable(String),
+}
+
+impl Error {
+    /// For an [interceptor](crate::Client::intercept) to refuse a call with.
+    pub fn refused(reason: impl Into<String>) -> Self {
+        Self::Refused { reason: reason.into() }
+    }
 }
 
 #[doc(hidden)]
@@ -146,7 +160,7 @@ impl From<Fault> for Error {
     fn from(fault: Fault) -> Self {
         match fault {
             Fault::Store(error) => Self::Store(error),
-            Fault::Unreadable(reason) => Self::Unreadable(reason),
+            Fault::Unreadable(reason) | Fault::Sealed(reason) => Self::Unreadable(reason),
             Fault::Lost => Self::Store(StoreError::Unavailable("another writer got in first".to_owned())),
         }
     }

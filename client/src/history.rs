@@ -6,7 +6,7 @@ use outlast_core::{
     engine::{Fault, HistoryReader, Position, Record},
 };
 
-use crate::{Client, Error};
+use crate::{Client, Error, Verb};
 
 /// A request for a history, made by [`Client::history`].
 #[must_use = "nothing happens until it is awaited"]
@@ -40,6 +40,10 @@ impl History {
 
     /// Reads it in a form that can be written to a file, for a test to replay against later code.
     pub async fn save(self) -> Result<SavedHistory, Error> {
+        self.client.clone().intercepted(Verb::History, self.id.clone().ok(), |_| self.send()).await
+    }
+
+    async fn send(self) -> Result<SavedHistory, Error> {
         let (client, id, wanted) = (&self.client, &self.id?, self.execution);
         let read = |record: Record| async move {
             let current = record.execution.number();

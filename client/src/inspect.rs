@@ -2,10 +2,10 @@
 
 use outlast_core::{
     HistoryEvent, InstanceId, Payload,
-    engine::{Fault, HistoryReader, Position, Record},
+    engine::{Fault, HistoryReader, Position, Record, check_unsealed},
 };
 
-use crate::{Client, Error, Instance, Summary};
+use crate::{Client, Error, Instance, Summary, Verb};
 
 /// How often to read again when an instance is replaced or purged under a read.
 const MOST_READS: usize = 8;
@@ -13,18 +13,20 @@ const MOST_READS: usize = 8;
 impl Client {
     /// Reads an instance, with its input and its output or failure.
     pub async fn get(&self, id: impl AsRef<str>) -> Result<Option<Instance>, Error> {
-        let id = InstanceId::new(id)?;
-        self.consistently(&id, |record| self.load(&id, record)).await
+        let (client, id) = (self.clone(), InstanceId::new(id));
+        self.clone().intercepted(Verb::Get, id.clone().ok(), |_| async move { client.read(&id?).await }).await
+    }
+
+    pub(crate) async fn read(&self, id: &InstanceId) -> Result<Option<Instance>, Error> {
+        self.consistently(id, |record| self.load(id, record)).await
     }
 
     /// An instance that is half purged is already gone, and one whose record is unreadable is stalled.
     pub(crate) async fn record(&self, id: &InstanceId) -> Result<Option<Record>, Error> {
-        Ok(self
-            .store
-            .instance(id)
-            .await?
-            .as_ref()
-            .map(Record::read_or_stalled)
+        let Some(stored) = self.store.instance(id).await? else { return Ok(None) };
+        // A wait would never see it end.
+        check_unsealed(format_args!("the instance {id:?}"), &stored.record)?;
+        Ok(Some(Record::read_or_stalled(&stored))
             .filter(|record| !record.is_purging() && !id.is_of_schedule()))
     }
 

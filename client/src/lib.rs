@@ -34,6 +34,7 @@ mod error;
 mod history;
 mod inspect;
 mod instance;
+mod intercept;
 mod list;
 mod purge;
 mod query;
@@ -49,12 +50,15 @@ pub use client::Client;
 pub use error::Error;
 pub use history::History;
 pub use instance::{Instance, Summary};
+pub use intercept::{Call, Next, Reply, Verb};
 pub use list::{List, Page, PageToken};
+#[cfg(feature = "opentelemetry")]
+pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
     Cadence, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed, Orchestration, Overlap,
     Parent, ParentEnd, Payload, Query, RetryPolicy, SavedHistory, Schedule, ScheduledRun, Status, Terms,
     TimerOrigin, Timestamp, UnreadEvent,
-    backend::{BackendExt, StoreError, WriteLimits},
+    backend::{BackendExt, Codec, CodecError, StoreError, WriteLimits},
 };
 pub use purge::Purge;
 pub use query::Ask;

@@ -10,7 +10,7 @@ use outlast_core::{
     limits::{check_name, check_tags},
 };
 
-use crate::{Client, Error, Summary};
+use crate::{Client, Error, Summary, Verb};
 
 const MOST_PER_PAGE: usize = 1000;
 /// How many reads of the store one page may take, however few instances match.
@@ -174,7 +174,7 @@ impl IntoFuture for List {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        self.client.clone().intercepted(Verb::List, None, |_| self.send())
     }
 }
 

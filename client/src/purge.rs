@@ -7,7 +7,7 @@ use outlast_core::{
 };
 
 use crate::{
-    Client, Error,
+    Client, Error, Verb,
     descent::{Descent, Visit},
 };
 
@@ -74,6 +74,6 @@ impl IntoFuture for Purge {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        self.client.clone().intercepted(Verb::Purge, self.id.clone().ok(), |_| self.send())
     }
 }

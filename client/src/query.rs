@@ -10,7 +10,7 @@ use outlast_core::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Client, Error};
+use crate::{Client, Error, Verb};
 
 /// A query on its way, made by [`Client::query`].
 #[must_use = "nothing happens until it is awaited"]
@@ -48,14 +48,12 @@ impl<O> Ask<O> {
     }
 }
 
-impl<O: DeserializeOwned> Ask<O> {
-    async fn send(self) -> Result<O, Error> {
+impl<O> Ask<O> {
+    async fn send(self) -> Result<Payload, Error> {
         let (id, query, waited) = (self.id?, self.query, self.timeout);
         check_name("the query's name", &query)?;
         match ask(&self.client.store, &id, &query, self.argument?, waited).await? {
-            Asked::Answered(Ok(answer)) => {
-                Ok(answer.decode_as(format_args!("the answer to query {query:?}"))?)
-            }
+            Asked::Answered(Ok(answer)) => Ok(answer),
             Asked::Answered(Err(failure)) => Err(Error::QueryFailed { id, query, failure }),
             Asked::Missing => Err(Error::NotFound { id }),
             Asked::NoWorker => Err(Error::NoWorker { id, waited }),
@@ -69,6 +67,8 @@ impl<O: DeserializeOwned + 'static> IntoFuture for Ask<O> {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        let query = self.query.clone();
+        let asking = self.client.clone().intercepted(Verb::Query, self.id.clone().ok(), |_| self.send());
+        Box::pin(async move { Ok(asking.await?.decode_as(format_args!("the answer to query {query:?}"))?) })
     }
 }

@@ -9,7 +9,7 @@ use outlast_core::{
 };
 use serde::Serialize;
 
-use crate::{Client, Error, steer::acknowledge};
+use crate::{Client, Error, Verb, intercept::Headers, steer::acknowledge};
 
 /// How often to go again when the instance is started or purged in between.
 const MOST_TRIES: usize = 8;
@@ -44,7 +44,7 @@ impl Raise {
         Self { start: Some((options, input)), ..self }
     }
 
-    async fn send(self) -> Result<(), Error> {
+    async fn send(self, headers: Headers) -> Result<(), Error> {
         let (store, id, name) = (&self.client.store, self.id?, self.name);
         check_name("the event's name", &name)?;
         let data = self.data?;
@@ -55,8 +55,9 @@ impl Raise {
             let problem = format!("is {other:?}, but the event is for {id:?}");
             return Err(Invalid::malformed("the id of the instance to start", problem).into());
         }
-        let new = NewInstance::new(InstanceId::startable(&id)?, options, input?)
-            .with_event(name.clone(), data.clone());
+        let new =
+            NewInstance::new(InstanceId::startable(&id)?, options, input?).for_caller(headers, false)?;
+        let new = new.with_event(name.clone(), data.clone());
         for _ in 0..MOST_TRIES {
             // The start comes first. A try to raise that went unanswered could still reach what it starts.
             if create(store, &new).await?.is_ok() {
@@ -77,6 +78,6 @@ impl IntoFuture for Raise {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        self.client.clone().intercepted(Verb::Raise, self.id.clone().ok(), |headers| self.send(headers))
     }
 }

@@ -13,7 +13,7 @@ use outlast_core::{
 };
 use serde::Serialize;
 
-use crate::{Client, Error, List, PageToken};
+use crate::{Client, Error, List, PageToken, Verb, intercept::Headers};
 
 /// The schedules of a hub, made by [`Client::schedules`]. Every call works with no worker running, and any
 /// worker fires every schedule, whatever code and task queues it has.
@@ -113,25 +113,33 @@ impl Schedules {
         orchestration: Orchestration<I, O>,
         input: I,
     ) -> Result<(), Error> {
-        let (store, head, options) =
-            (&self.0.store, schedule_head(id.as_ref())?, orchestration.into_options());
-        let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input)?;
-        let new = NewInstance::schedule(head, schedule, options, input, store.now())?;
-        create(store, &new).await?.map(drop).map_err(|_| Error::ScheduleExists { id: id.as_ref().to_owned() })
+        let mut options = orchestration.into_options();
+        let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input);
+        let send = |this: Self, id: String, headers: Headers| async move {
+            if !headers.is_empty() {
+                options.headers_mut().extend(headers);
+            }
+            let store = &this.0.store;
+            let new = NewInstance::schedule(schedule_head(&id)?, schedule, options, input?, store.now())?;
+            create(store, &new).await?.map(drop).map_err(|_| Error::ScheduleExists { id })
+        };
+        self.intercepted(Verb::CreateSchedule, id.as_ref(), send).await
     }
 
     /// Reads a schedule.
     pub async fn get(&self, id: impl AsRef<str>) -> Result<Option<ScheduleDetails>, Error> {
-        let head = schedule_head(id.as_ref())?;
+        self.intercepted(Verb::GetSchedule, id.as_ref(), |this, id, _| async move { this.read(&id).await })
+            .await
+    }
+
+    async fn read(&self, id: &str) -> Result<Option<ScheduleDetails>, Error> {
+        let head = schedule_head(id)?;
         let Some(record) = self.record(&head).await? else { return Ok(None) };
         match self.0.event(&head, &record, Some(Position::default())).await {
             Ok(Some(HistoryEvent::Started { input, tags, terms, .. })) => {
                 Ok(summarise((head, record)).map(|summary| ScheduleDetails { summary, input, tags, terms }))
             }
-            Ok(_) => Err(Error::Unreadable(format!(
-                "the schedule {:?} has lost the start of its runs",
-                id.as_ref()
-            ))),
+            Ok(_) => Err(Error::Unreadable(format!("the schedule {id:?} has lost the start of its runs"))),
             // It was deleted under the read.
             Err(Fault::Unreadable(_))
                 if self.record(&head).await?.is_none_or(|now| now.execution != record.execution) =>
@@ -153,13 +161,13 @@ impl Schedules {
 
     /// Once this returns, only a trigger starts a run. Open runs go on, and times that were waiting are dropped.
     pub async fn pause(&self, id: impl AsRef<str>) -> Result<(), Error> {
-        self.order(id.as_ref(), Order::Pause).await
+        self.order(Verb::PauseSchedule, id.as_ref(), Order::Pause).await
     }
 
     /// Lets a paused schedule go on from its next time, and has a stalled one tried again now. The times that
     /// came during the pause never run.
     pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), Error> {
-        self.order(id.as_ref(), Order::Resume).await
+        self.order(Verb::ResumeSchedule, id.as_ref(), Order::Resume).await
     }
 
     /// Asks for one more run, even of a paused schedule, and gives the id that it will have once a worker has
@@ -168,14 +176,14 @@ impl Schedules {
         let store = &self.0.store;
         let (time, number) =
             (Timestamp::from_millis(store.now().as_millis()), store.environment().random() as u64);
-        self.order(id.as_ref(), Order::Trigger(time, number)).await?;
+        self.order(Verb::TriggerSchedule, id.as_ref(), Order::Trigger(time, number)).await?;
         Ok(Slot { time, trigger: Some(number) }.id(id.as_ref()))
     }
 
     /// Removes a schedule, and gives whether there was one. Once this returns it starts nothing more. Its runs
     /// stay, and open ones go on.
     pub async fn delete(&self, id: impl AsRef<str>) -> Result<bool, Error> {
-        match self.order(id.as_ref(), Order::Delete).await {
+        match self.order(Verb::DeleteSchedule, id.as_ref(), Order::Delete).await {
             Err(Error::NoSuchSchedule { .. }) => Ok(false),
             other => other.map(|()| true),
         }
@@ -186,7 +194,25 @@ impl Schedules {
         Ok(record.filter(|record| !record.is_purging()))
     }
 
-    async fn order(&self, id: &str, order: Order) -> Result<(), Error> {
+    fn intercepted<T, F>(
+        &self,
+        verb: Verb,
+        id: &str,
+        send: impl FnOnce(Self, String, Headers) -> F + Send + 'static,
+    ) -> BoxFuture<'static, Result<T, Error>>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, Error>> + Send + 'static,
+    {
+        let (this, id) = (self.clone(), id.to_owned());
+        self.0.clone().intercepted(verb, schedule_head(&id).ok(), |headers| send(this, id, headers))
+    }
+
+    async fn order(&self, verb: Verb, id: &str, order: Order) -> Result<(), Error> {
+        self.intercepted(verb, id, move |this, id, _| async move { this.send(&id, order).await }).await
+    }
+
+    async fn send(&self, id: &str, order: Order) -> Result<(), Error> {
         match steer(&self.0.store, &schedule_head(id)?, None, &Command::Schedule(order)).await? {
             Steered::Missing => Err(Error::NoSuchSchedule { id: id.to_owned() }),
             Steered::Refused(_) => {
@@ -241,7 +267,7 @@ impl IntoFuture for ListSchedules {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move {
+        self.0.client.clone().intercepted(Verb::ListSchedules, None, |_| async move {
             let (records, next) = self.0.records().await?;
             Ok(SchedulePage { schedules: records.into_iter().filter_map(summarise).collect(), next })
         })

@@ -10,7 +10,7 @@ use outlast_core::{
 };
 use serde::Serialize;
 
-use crate::{Client, Error};
+use crate::{Client, Error, Verb, intercept::Headers};
 
 /// How often to go again when the instance to replace is purged in between.
 const MOST_TRIES: usize = 8;
@@ -72,10 +72,10 @@ impl<O> Start<O> {
         Self { if_exists, ..self }
     }
 
-    async fn send(self) -> Result<Handle<O>, Error> {
-        let Self { client, options, input, if_exists, .. } = self;
-        let id = options.check()?.unwrap_or_else(|| client.new_id());
-        client.create(id.clone(), NewInstance::new(id, options, input?), if_exists).await
+    async fn send(self, id: Result<InstanceId, Invalid>, headers: Headers) -> Result<Handle<O>, Error> {
+        let (Self { client, options, input, if_exists, .. }, id) = (self, id?);
+        let new = NewInstance::new(id.clone(), options, input?).for_caller(headers, false)?;
+        client.create(id, new, if_exists).await
     }
 }
 
@@ -113,7 +113,8 @@ impl<O: 'static> IntoFuture for Start<O> {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        let id = self.options.check().map(|id| id.unwrap_or_else(|| self.client.new_id()));
+        self.client.clone().intercepted(Verb::Start, id.clone().ok(), |headers| self.send(id, headers))
     }
 }
 

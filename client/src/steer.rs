@@ -9,7 +9,7 @@ use outlast_core::{
 use serde::Serialize;
 
 use crate::{
-    Client, Error,
+    Client, Error, Verb,
     descent::{Descent, Visit},
 };
 
@@ -27,19 +27,19 @@ impl Client {
     /// Pauses an instance. Once this returns it takes no further turn. Activities that it has scheduled
     /// still run, and their results gather with its events and timers. Suspending twice is no error.
     pub async fn suspend(&self, id: impl AsRef<str>) -> Result<(), Error> {
-        self.command(InstanceId::new(id)?, &Command::Suspend).await
+        self.order(Verb::Suspend, InstanceId::new(id), Command::Suspend).await
     }
 
     /// Lets a suspended instance go on, and has a stalled one tried again now. Any other is left as it is.
     pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), Error> {
-        self.command(InstanceId::new(id)?, &Command::Resume).await
+        self.order(Verb::Resume, InstanceId::new(id), Command::Resume).await
     }
 
     /// Asks an instance to cancel. Its code sees that in its next turn, and can clean up: see
     /// `Context::shielded`. One that has not begun to run is cancelled at once, and one that has ended is left
     /// as it is.
     pub async fn cancel(&self, id: impl AsRef<str>) -> Result<(), Error> {
-        self.command(InstanceId::new(id)?, &Command::Cancel).await
+        self.order(Verb::Cancel, InstanceId::new(id), Command::Cancel).await
     }
 
     /// Ends an instance at once, without running its code. Its timers and queued activities are removed,
@@ -52,6 +52,18 @@ impl Client {
             output: Ok(Payload::default()),
             cascade: false,
         }
+    }
+
+    async fn order(
+        &self,
+        verb: Verb,
+        id: Result<InstanceId, Invalid>,
+        command: Command,
+    ) -> Result<(), Error> {
+        let client = self.clone();
+        self.clone()
+            .intercepted(verb, id.clone().ok(), |_| async move { client.command(id?, &command).await })
+            .await
     }
 
     pub(crate) async fn command(&self, id: InstanceId, command: &Command) -> Result<(), Error> {
@@ -104,6 +116,6 @@ impl IntoFuture for Terminate {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        self.client.clone().intercepted(Verb::Terminate, self.id.clone().ok(), |_| self.send())
     }
 }

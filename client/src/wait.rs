@@ -11,7 +11,7 @@ use outlast_core::{
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
-use crate::{Client, Error, Handle, Instance};
+use crate::{Client, Error, Handle, Instance, Verb};
 
 /// A wait for an instance, made by [`Client::wait`].
 #[must_use = "nothing happens until it is awaited"]
@@ -86,7 +86,7 @@ impl Wait {
             |record: &Record| record.status().is_ended() || (until_started && has_started(record));
         let record = self.client.watch(&id, self.timeout, is_enough).await?;
         match self.client.load(&id, record).await {
-            Err(Fault::Unreadable(_)) => self.client.get(&id).await?.ok_or(Error::NotFound { id }),
+            Err(Fault::Unreadable(_)) => self.client.read(&id).await?.ok_or(Error::NotFound { id }),
             loaded => Ok(loaded?),
         }
     }
@@ -97,7 +97,7 @@ impl IntoFuture for Wait {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        self.client.clone().intercepted(Verb::Wait, self.id.clone().ok(), |_| self.send())
     }
 }
 
@@ -116,8 +116,8 @@ impl<O> Output<O> {
     }
 }
 
-impl<O: DeserializeOwned> Output<O> {
-    async fn send(self) -> Result<O, Error> {
+impl<O> Output<O> {
+    async fn send(self) -> Result<Payload, Error> {
         let Handle { client, id, execution, .. } = self.handle;
         let is_replaced = |record: &Record| record.log.events > 0 && !record.execution.same_start(execution);
         let record = client
@@ -125,9 +125,7 @@ impl<O: DeserializeOwned> Output<O> {
             .await?;
         let last = client.event(&id, &record, record.last_event().filter(|_| !is_replaced(&record))).await;
         match last {
-            Ok(Some(HistoryEvent::Completed { output, .. })) => {
-                Ok(output.decode_as(format_args!("the result of instance {id:?}"))?)
-            }
+            Ok(Some(HistoryEvent::Completed { output, .. })) => Ok(output),
             Ok(Some(_)) if record.status() == Status::Cancelled => Err(Error::Cancelled { id }),
             Ok(Some(HistoryEvent::Failed { failure, .. } | HistoryEvent::Aborted { failure, .. })) => {
                 Err(Error::Failed { id, failure })
@@ -147,6 +145,8 @@ impl<O: DeserializeOwned + 'static> IntoFuture for Output<O> {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.send())
+        let (client, id) = (self.handle.client.clone(), self.handle.id.clone());
+        let waiting = client.intercepted(Verb::Result, Some(id.clone()), |_| self.send());
+        Box::pin(async move { Ok(waiting.await?.decode_as(format_args!("the result of instance {id:?}"))?) })
     }
 }

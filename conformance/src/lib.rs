@@ -50,6 +50,8 @@ mod store;
 #[cfg(feature = "suite")]
 mod tally;
 #[cfg(feature = "suite")]
+mod watcher;
+#[cfg(feature = "suite")]
 mod workflows;
 
 #[cfg(feature = "suite")]

@@ -23,6 +23,7 @@ mod status;
 mod store;
 mod terms;
 mod time;
+mod watch;
 
 pub use context::{Callable, Child, Context, ContinueAsNew, Either, Saga, Step, Waitable};
 pub use failure::{Failure, Result};
@@ -37,6 +38,8 @@ pub use status::Status;
 pub use terms::{ParentEnd, Terms};
 pub use time::Timestamp;
 pub use uuid::Uuid;
+#[cfg(feature = "opentelemetry")]
+pub use watch::opentelemetry::OpenTelemetry;
 
 /// What Outlast's own crates share. It is no part of the public API, and can change in any release.
 #[doc(hidden)]
@@ -46,11 +49,12 @@ pub mod engine {
             ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Steered, Turn, children,
             create, query, raise, run_errand, steer,
         },
-        format::{Errand, Inheritance, Job, Message, Record, Stall, keys, route},
+        format::{Errand, Inheritance, Job, Message, Record, Stall, check_unsealed, keys, route},
         history::{HistoryReader, Log, Position, Undone},
         names::{ANY_VERSION, StartOptions},
         replay::{Code, Identity, Machine, Stuck, panic_text},
         schedule::{Ledger, Slot, schedule_head, schedule_listed_at, schedule_name},
         store::{Fault, Sleep, Store},
+        watch::{meters, place_activity},
     };
 }

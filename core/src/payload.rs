@@ -13,6 +13,11 @@ use crate::limits::{self, Invalid};
 pub struct Payload(Option<Arc<str>>);
 
 impl Payload {
+    /// `value` as JSON. It fails if that is over the limits.
+    pub fn new<T: Serialize + ?Sized>(value: &T) -> Result<Self, Invalid> {
+        Self::encode("the payload", value)
+    }
+
     /// The text, unless it is absent.
     pub fn text(&self) -> Option<&str> {
         self.0.as_deref()

@@ -45,11 +45,9 @@ impl Status {
     pub fn code(self) -> u8 {
         self as u8
     }
-}
 
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
             Self::Pending => "pending",
             Self::Running => "running",
             Self::Suspended => "suspended",
@@ -58,6 +56,12 @@ impl fmt::Display for Status {
             Self::Failed => "failed",
             Self::Terminated => "terminated",
             Self::Cancelled => "cancelled",
-        })
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
     }
 }

@@ -27,6 +27,9 @@ pub enum Fault {
     /// Stored bytes are missing, damaged or of a newer format.
     #[error("{0}")]
     Unreadable(String),
+    /// Stored bytes need a codec or a key that this process lacks. They are sound, so nothing may be given up.
+    #[error("{0}")]
+    Sealed(String),
 }
 
 /// A backend, and how long to keep trying it.

@@ -15,6 +15,7 @@ tested_docs! {
     backends: "docs/backends.md",
     guide: "docs/guide.md",
     managing: "docs/managing.md",
+    observing: "docs/observing.md",
     stores: "docs/stores.md",
     testing: "docs/testing.md",
     versioning: "docs/versioning.md",

@@ -3,17 +3,23 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use outlast_core::{
-    Activity, Context, Invalid, Orchestration, Result, Status, backend::Backend, engine::Store,
+    Activity, Context, Invalid, Orchestration, Payload, Result, Status, backend::Backend, engine::Store,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{ActivityContext, Worker, registry::Registry, retention::Retention};
+use crate::{
+    ActivityContext, Next, Worker,
+    activity::{Interceptor, around},
+    registry::Registry,
+    retention::Retention,
+};
 
 /// Registers code with a worker and sets its limits. [`Worker::builder`] makes one.
 #[must_use = "nothing runs until `start` is called"]
 pub struct WorkerBuilder {
     backend: Arc<dyn Backend>,
     pub(crate) registry: Registry,
+    interceptors: Vec<Interceptor>,
     settings: Settings,
     pub(crate) retention: Retention,
     /// The first mistake, which `start` reports.
@@ -49,6 +55,7 @@ impl WorkerBuilder {
         Self {
             backend,
             registry: Registry::default(),
+            interceptors: Vec::new(),
             settings,
             retention: Retention::default(),
             checked: Ok(()),
@@ -78,6 +85,19 @@ impl WorkerBuilder {
         Fut: Future<Output = Result<O>> + Send,
     {
         self.checked = self.checked.and(self.registry.add_activity(name.name(), function));
+        self
+    }
+
+    /// Runs `interceptor` around every run of every activity, local ones too. The first one added is the
+    /// outermost. It may change the input or the result, or give a result without running [`Next`]. It counts
+    /// as part of the activity: for timeouts, panics and the span.
+    pub fn intercept<F, Fut>(mut self, interceptor: F) -> Self
+    where
+        F: Fn(ActivityContext, Payload, Next) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Payload>> + Send + 'static,
+    {
+        self.interceptors
+            .push(Arc::new(move |context, input, next| Box::pin(interceptor(context, input, next))));
         self
     }
 
@@ -160,11 +180,14 @@ impl WorkerBuilder {
     }
 
     /// Starts the worker on the current tokio runtime. It fails on a bad name or setting.
-    pub fn start(self) -> Result<Worker, Invalid> {
+    pub fn start(mut self) -> Result<Worker, Invalid> {
         self.checked?;
         self.settings.check()?;
         if tokio::runtime::Handle::try_current().is_err() {
             return Err(Invalid::malformed("a worker", "must be started inside a tokio runtime"));
+        }
+        for handler in self.registry.activities.values_mut() {
+            *handler = self.interceptors.iter().rev().cloned().fold(handler.clone(), around);
         }
         let worker = Worker::spawn(self.backend, self.registry, self.settings);
         self.retention.spawn(&worker.0);

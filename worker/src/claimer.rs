@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use outlast_core::{
     backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, Route, StoreError, Topic},
-    engine::route::Address,
+    engine::{meters, route::Address},
 };
 use tokio::time::{Instant, sleep};
 
@@ -126,8 +126,28 @@ async fn round(shared: &Arc<Shared>, query: &QueueQuery) -> Result<Round, StoreE
     if claimed.instances.is_empty() && claimed.tasks.is_empty() {
         return Ok(Round::Missed);
     }
+    report_waits(&due, &claimed);
     start(shared, claimed, grant, slots);
     Ok(Round::Claimed)
+}
+
+/// A claim does not say when each item was due, so the oldest of each queue stands for them.
+fn report_waits(waited: &[(Sort, &Queue, Millis)], claimed: &Claimed) {
+    for &(sort, queue, waited) in waited {
+        let kind = match sort {
+            Sort::Instance if !claimed.instances.is_empty() => "instance",
+            Sort::Activity if claimed.tasks.iter().any(|task| task.route == queue.route) => "activity",
+            _ => continue,
+        };
+        if let Some(address) = Address::of(&queue.route) {
+            meters::queue_wait(
+                kind,
+                address.queue,
+                address.name,
+                Duration::from_millis(waited.unsigned_abs()),
+            );
+        }
+    }
 }
 
 /// Takes the free slots, and shares them evenly among the due queues of one sort. `rotation` decides which

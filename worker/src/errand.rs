@@ -11,7 +11,7 @@ use crate::{
     instance,
     lease::Grant,
     slots::Slot,
-    worker::{Shared, report},
+    worker::{SEALED_REST, Shared, report},
 };
 
 /// How long a task that nobody here can make sense of waits for a newer release.
@@ -42,6 +42,10 @@ pub(crate) async fn run(shared: Arc<Shared>, task: StoredTask, grant: Grant, _sl
         Err(fault @ Fault::Unreadable(_)) => {
             tracing::warn!(instance = %id, %fault, "setting a task aside");
             until(task.schedule.due.saturating_add(SET_ASIDE))
+        }
+        Err(fault @ Fault::Sealed(_)) => {
+            tracing::warn!(instance = %id, %fault, "leaving a task to a worker that can decode it");
+            until((shared.claimed_at(&task) + SEALED_REST).as_millis())
         }
         Ok(Some(op)) => op,
         done => return report(id, "running a task of the engine", done.map(drop)),

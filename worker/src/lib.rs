@@ -41,12 +41,14 @@ mod slots;
 mod testing;
 mod worker;
 
-pub use activity::{ActivityContext, Interruption};
+pub use activity::{ActivityContext, Interruption, Next};
 pub use builder::WorkerBuilder;
+#[cfg(feature = "opentelemetry")]
+pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
     Activity, Callable, Child, Context, ContinueAsNew, Either, Event, ExecutionId, Failure, InstanceId,
-    Invalid, Orchestration, Parent, ParentEnd, Query, Result, RetryPolicy, Saga, ScheduledRun, Status, Step,
-    TimedEvent, Timestamp, Uuid, Waitable,
-    backend::{BackendExt, WriteLimits},
+    Invalid, Orchestration, Parent, ParentEnd, Payload, Query, Result, RetryPolicy, Saga, ScheduledRun,
+    Status, Step, TimedEvent, Timestamp, Uuid, Waitable,
+    backend::{BackendExt, Codec, CodecError, WriteLimits},
 };
 pub use worker::Worker;

@@ -3,9 +3,9 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use outlast_core::{
-    InstanceId,
-    backend::Backend,
-    engine::{Fault, Store},
+    InstanceId, Timestamp,
+    backend::{Backend, StoredTask},
+    engine::{Fault, Store, meters},
 };
 use tokio::time::{sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -24,6 +24,8 @@ use crate::{
 /// be delivered again.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(3600);
 const MOST_ERRANDS: usize = 64;
+/// How long work rests that this worker cannot decode, and another may.
+pub(crate) const SEALED_REST: Duration = Duration::from_secs(3);
 
 /// Runs orchestrations and activities until it is shut down.
 ///
@@ -58,6 +60,7 @@ impl Worker {
     }
 
     pub(crate) fn spawn(backend: Arc<dyn Backend>, registry: Registry, settings: Settings) -> Self {
+        meters::describe();
         let store = Store::new(backend, |pause| Box::pin(sleep(pause)), OUTAGE_PATIENCE, settings.lease);
         let shared = Arc::new(Shared {
             store: store.waiting_for_room(),
@@ -115,6 +118,11 @@ impl fmt::Debug for Worker {
 }
 
 impl Shared {
+    /// The store's time when this worker claimed `task`.
+    pub(crate) fn claimed_at(&self, task: &StoredTask) -> Timestamp {
+        Timestamp::from_millis(task.schedule.due) - self.settings.lease
+    }
+
     /// Runs a task that a shutdown waits for, and that dropping the worker ends.
     pub(crate) fn spawn<T>(&self, task: impl Future<Output = T> + Send + 'static) {
         // Boxed, so that the large future is not copied into each wrapper.

@@ -23,6 +23,10 @@ pub(crate) mod scale;
 pub(crate) mod stalls;
 pub(crate) mod timeouts;
 
+pub(crate) mod encoding;
+pub(crate) mod intercepting;
+pub(crate) mod watching;
+
 mod cast;
 mod diary;
 pub(crate) mod inspecting;
@@ -172,6 +176,26 @@ macro_rules! __workflow_cases {
                 a_panic_stalls,
                 a_foreign_future_stalls,
                 a_history_past_its_limit_stalls,
+            }
+            encoding {
+                no_payload_reaches_the_store_as_text,
+                what_was_written_without_a_codec_stays_readable,
+                a_process_with_the_wrong_key_loses_nothing,
+                a_codec_must_keep_to_its_overhead,
+            }
+            intercepting {
+                interceptors_wrap_activities_in_order,
+                an_interceptor_may_wait_longer_than_a_lease,
+                every_call_of_a_client_is_intercepted_once,
+                an_interceptor_adds_headers_or_refuses,
+            }
+            watching {
+                one_trace_outlasts_replays_and_workers,
+                an_execution_has_one_span_however_it_ends,
+                a_trace_is_sampled_whole_or_not_at_all,
+                a_replay_repeats_no_log_span_or_metric,
+                metrics_count_each_thing_once_and_name_no_id,
+                stalls_and_lost_leases_are_counted,
             }
             scale {
                 a_fan_out_of_five_thousand_runs_each_once,

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::{
-    Backend, Chunk, Claim, Claimed, Entry, Environment, InboxQuery, ListQuery, Listed, QueueQuery, Queues,
-    Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups, WriteLimits, Written,
-    async_trait,
+    Backend, Chunk, Claim, Claimed, Codec, Encoded, Entry, Environment, InboxQuery, ListQuery, Listed,
+    QueueQuery, Queues, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups,
+    WriteLimits, Written, async_trait,
 };
-use crate::InstanceId;
+use crate::{InstanceId, Invalid};
 
 /// A backend that passes each call on to another, except those that it overrides. Every layer is a
 /// [`Backend`]. Name the trait by its path in the `impl` and do not import it, or calls become ambiguous.
@@ -147,6 +147,14 @@ pub trait BackendExt: Backend + Sized {
     /// has no effect. Clients and workers of one hub need not agree on their limits.
     fn with_limits(self, limits: WriteLimits) -> Limited<Self> {
         Limited { limits: limits.min(self.limits()), inner: self }
+    }
+
+    /// Passes all that the store keeps through `codec`, except ids, names, tags, statuses and times. What was
+    /// written without one stays readable. Every client and worker of the hub needs it from then on.
+    ///
+    /// It fails if the codec's name or overhead is out of bounds, or leaves too little of the store's limits.
+    fn with_codec(self, codec: impl Codec) -> Result<Encoded<Self>, Invalid> {
+        Encoded::new(self, Arc::new(codec))
     }
 }
 

@@ -32,6 +32,7 @@
 //! - Callers may drop any future at any time.
 
 mod chunk;
+mod codec;
 mod environment;
 mod error;
 mod layer;
@@ -48,6 +49,7 @@ mod write_limits;
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
 pub use chunk::{Change, Chunk, Expect, Head, LeaseChange, Op, State, TaskStart, Update, Wake, Written};
+pub use codec::{Codec, CodecError, Encoded};
 pub use environment::{Environment, SystemEnvironment};
 pub use error::StoreError;
 pub use layer::{BackendExt, Layer, Limited};

@@ -11,6 +11,7 @@ use crate::Invalid;
 /// - in every item, 3 KiB of keys;
 /// - in a write that holds nothing else, 64 KiB of progress beside one task's body;
 /// - in one head, a record of up to 176 KiB and a listing of up to 68 KiB;
+/// - in each record and each progress, 1 KiB more for a [`Codec`](super::Codec);
 /// - in one write, two such heads. The engine counts any further heads against `bytes_per_write`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WriteLimits {

@@ -1,6 +1,6 @@
 //! The first record and the first events of a new instance.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 
@@ -12,6 +12,7 @@ use crate::{
     names::StartOptions,
     retry::StoredPolicy,
     schedule::Ledger,
+    watch::spans,
 };
 
 /// An instance to start.
@@ -91,8 +92,19 @@ impl NewInstance {
         Self { opening: Opening::Schedule(Box::new(ledger)), ..self }
     }
 
-    /// The child that `scheduled` asks for.
-    pub(super) fn child(scheduled: HistoryEvent, parent: Parent) -> Option<Self> {
+    /// The same with more headers, and in the trace of whoever calls this. If its options are a copy, so is any
+    /// trace in them, which then gives way.
+    pub fn for_caller(mut self, headers: BTreeMap<String, String>, is_copy: bool) -> Result<Self, Invalid> {
+        if !headers.is_empty() {
+            self.options.headers_mut().extend(headers);
+            self.options.terms.check()?;
+        }
+        spans::trace_caller(&mut self.options.terms, is_copy);
+        Ok(self)
+    }
+
+    /// The child that `scheduled` asks for. `record` is its parent's.
+    pub(super) fn child(scheduled: HistoryEvent, parent: Parent, record: &Record) -> Option<Self> {
         let HistoryEvent::ChildScheduled {
             instance,
             name,
@@ -101,12 +113,13 @@ impl NewInstance {
             version,
             tags,
             start_at,
-            terms,
+            mut terms,
             ..
         } = scheduled
         else {
             return None;
         };
+        spans::trace_parent(&mut terms, record);
         let options = StartOptions::new(name.into(), version.map(Into::into));
         let options = StartOptions { tags, start_at, terms: terms.at_attempt(attempt), ..options };
         Some(Self { parent: Some(parent), ..Self::new(instance, options, input) })

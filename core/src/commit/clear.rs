@@ -40,6 +40,8 @@ impl Owner {
                         break;
                     }
                     Ok(content) => ops.extend(intake::removal(entry.key, &content)),
+                    // It may be the barrier, or come after it.
+                    Err(sealed @ Fault::Sealed(_)) if self.record.is_open() => return Err(sealed),
                     Err(_) => ops.push(Op::RemoveMessage(entry.key)),
                 }
                 first = entry.key;

@@ -149,7 +149,7 @@ impl Owner {
                 self.store.write(change.op(Op::CancelTask(*key))).await?;
             }
             Effect::Cancel(Target::Instance(id, parent)) => {
-                let target = self.store.instance(id).await?.and_then(|stored| Record::read(&stored).ok());
+                let target = Record::read_if_sound(self.store.instance(id).await?.as_ref())?;
                 if let Some(target) = target.filter(|target| parent.is_none() || target.parent == *parent) {
                     self.check_unchanged().await?;
                     steer(&self.store, id, Some(target.execution), &Command::Cancel).await?;
@@ -203,7 +203,10 @@ impl Owner {
     fn make_way<'a>(&'a self, child: &'a NewInstance) -> BoxFuture<'a, Result<bool, Fault>> {
         Box::pin(async move {
             let Some(stored) = self.store.instance(&child.id).await? else { return Ok(true) };
-            let Ok(mut holder) = Self::read(&self.store, &stored) else { return Ok(false) };
+            let mut holder = match Self::read(&self.store, &stored) {
+                Err(Fault::Unreadable(_)) => return Ok(false),
+                holder => holder?,
+            };
             let is_own = holder.record.parent.as_ref().is_some_and(|parent| parent.instance == self.id);
             if !(holder.record.is_purging() || (is_own && !holder.record.is_open())) {
                 return Ok(false);

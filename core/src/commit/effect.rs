@@ -185,7 +185,8 @@ impl Sender<'_> {
                 self.to_self(HistoryEvent::ReceiptArrived { step, delivered: true })
             }
             HistoryEvent::ChildScheduled { step, .. } => {
-                NewInstance::child(event, own_step(step)).map_or(Effect::Nothing, |child| self.child(child))
+                NewInstance::child(event, own_step(step), self.record)
+                    .map_or(Effect::Nothing, |child| self.child(child))
             }
             HistoryEvent::StepCancelled { step, child: None } => {
                 Effect::Cancel(Target::Activity(keys::activity(execution, step)))

@@ -11,11 +11,7 @@ use crate::{
 };
 
 pub(super) async fn read(store: &Store, id: &InstanceId) -> Result<Option<Record>, Fault> {
-    Ok(store
-        .instance(id)
-        .await?
-        .and_then(|stored| Record::read(&stored).ok())
-        .filter(|record| !record.is_purging()))
+    Ok(Record::read_if_sound(store.instance(id).await?.as_ref())?.filter(|record| !record.is_purging()))
 }
 
 /// Cancels or terminates the children that are to end with the instance that began with `parent`, or with

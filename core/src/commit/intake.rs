@@ -145,6 +145,7 @@ impl Intake {
             custom_status: machine.custom_status(),
             tags: machine.tags(),
             has_locals: machine.has_locals(),
+            lapses: machine.take_lapses(),
         })
     }
 }

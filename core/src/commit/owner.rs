@@ -4,12 +4,14 @@ use super::{dispatch::Outbox, plan};
 use crate::{
     InstanceId, Timestamp,
     backend::{
-        Change, Chunk, Expect, LeaseChange, Op, Revision, StoredInstance, TaskStart, Token, Wake, Written,
+        Change, Chunk, Expect, Head, LeaseChange, Op, Revision, StoredInstance, TaskStart, Token, Wake,
+        Written,
     },
     failure::shorten,
     format::{Chore, Duty, Errand, Record, Stall, keys},
     limits::FAILURE_BYTES,
     store::{Fault, Store},
+    watch::meters,
 };
 
 /// A process's hold on an instance. After any error it is spent, and only [`give_up`](Self::give_up) is left.
@@ -119,7 +121,7 @@ impl Owner {
         let pause = std::time::Duration::from_secs((1 << tries.min(9)).min(300));
         let (reason, retry_at) = (shorten(reason, FAILURE_BYTES), retry_from.map(|now| now + pause));
         next.stall = Some(Stall { reason, tries: tries.saturating_add(1), retry_at });
-        self.write(Some(next), Vec::new(), false).await
+        self.write(Some(next), Vec::new(), false).await.inspect(|()| meters::stalled(&self.record.name))
     }
 
     /// Stalls the instance until a worker starts or a client resumes it, because trying again is costly.
@@ -212,7 +214,7 @@ impl Owner {
                 Fault::Lost
             });
         }
-        self.waiting = match self.store.write(chunk).await? {
+        self.waiting = match self.store.write(chunk.clone()).await? {
             Written::Applied { waiting } => waiting,
             Written::Refused(at) => {
                 match self.store.instance(&self.id).await?.map(|stored| stored.revision) {
@@ -229,6 +231,19 @@ impl Owner {
         if let Some(next) = next {
             self.record = next;
         }
+        count(&chunk);
         Ok(Refusals::new())
+    }
+}
+
+/// Counts an applied chunk, and the children that it starts.
+fn count(chunk: &Chunk) {
+    meters::chunk();
+    for change in chunk.changes() {
+        if let (Expect::Absent, Head::Update(update)) = (change.expect, &change.head)
+            && let Some(listing) = update.state.as_ref().and_then(|state| state.listing.as_ref())
+        {
+            meters::started(&listing.name);
+        }
     }
 }

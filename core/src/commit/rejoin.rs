@@ -10,10 +10,11 @@ use super::{
 use crate::{
     ExecutionId, HistoryEvent, InstanceId, Parent, Status,
     backend::{Change, Chunk, Expect, Key, Op, Scan, Section},
-    format::{Content, Message, Record},
+    format::{Content, Message, Record, check_unsealed},
     history::{HistoryReader, Position},
     limits::REWINDS,
     store::{Fault, Store},
+    watch::meters,
 };
 
 /// How many messages to read at once.
@@ -39,7 +40,7 @@ pub(super) async fn rejoin(
     let Some(own) = running(store, id, execution).await? else { return Ok(()) };
     let scheduled = HistoryReader::new(store, id, execution, &own.log, place).one().await?;
     let parent = Parent { instance: id.clone(), execution, step: scheduled.new_step().unwrap_or_default() };
-    let Some(child) = NewInstance::child(scheduled, parent.clone()) else { return Ok(()) };
+    let Some(child) = NewInstance::child(scheduled, parent.clone(), &own) else { return Ok(()) };
     let rejoin = Rejoin { store, parent, child, place, guard };
     for _ in 0..MOST_RACES {
         if rejoin.try_once().await? {
@@ -63,8 +64,9 @@ impl Rejoin<'_> {
             }
             return self.start().await.map(|()| false);
         };
-        let Ok(mut holder) = Owner::read(store, &stored) else {
-            return self.tell(self.child.id_taken(step)).await;
+        let mut holder = match Owner::read(store, &stored) {
+            Err(Fault::Unreadable(_)) => return self.tell(self.child.id_taken(step)).await,
+            holder => holder?,
         };
         let record = holder.record.clone();
         let is_it = record.parent.as_ref() == Some(&self.parent);
@@ -103,9 +105,11 @@ impl Rejoin<'_> {
         if !store.applied(guarded().op(link(&self.child.id, record.execution))).await? {
             return Err(Fault::Lost);
         }
-        if !(parcel.upload(store, Expect::Absent).await?
-            && store.applied(Chunk::new([parcel.change.clone(), guarded()])).await?)
+        if parcel.upload(store, Expect::Absent).await?
+            && store.applied(Chunk::new([parcel.change.clone(), guarded()])).await?
         {
+            meters::started(&record.name);
+        } else {
             parcel.abandon(store).await?;
         }
         Ok(())
@@ -136,6 +140,7 @@ impl Rejoin<'_> {
                 .scan(Section::Inbox, Scan::new(id.clone(), SCAN).range(first, Key::new(0, i64::MAX)))
                 .await?;
             from = entries.last().filter(|_| entries.len() == SCAN).map(|entry| entry.key.next());
+            entries.iter().try_for_each(|entry| check_unsealed("a message in the inbox", &entry.body))?;
             let messages = entries.iter().filter_map(|entry| Message::decode(&entry.body).ok());
             for message in messages.filter(|message| message.execution == Some(self.parent.execution)) {
                 let event = match message.content {

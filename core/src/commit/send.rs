@@ -12,6 +12,7 @@ use crate::{
     backend::{Change, Expect, Key, Op, Scan, Section, Token},
     format::{Message, Record, keys},
     store::{Fault, Store},
+    watch::meters,
 };
 
 /// Starts an instance. Gives its execution, or as the error the record of the instance that has its id.
@@ -21,11 +22,13 @@ pub async fn create(store: &Store, new: &NewInstance) -> Result<Result<Execution
         let (mut parcel, record) = Parcel::start(store, new);
         tried.push(record.execution);
         if parcel.deliver(store, None).await? {
+            count_start(&record);
             return Ok(Ok(record.execution));
         }
         let Some(stored) = store.instance(&new.id).await? else { continue };
         let mut holder = Owner::read(store, &stored)?;
         if let Some(&mine) = tried.iter().find(|mine| mine.same_start(holder.record.execution)) {
+            count_start(&record);
             return Ok(Ok(mine));
         }
         if !holder.record.is_purging() {
@@ -37,6 +40,13 @@ pub async fn create(store: &Store, new: &NewInstance) -> Result<Result<Execution
         }
     }
     Err(contended(&new.id))
+}
+
+/// Counts a start, unless it is a schedule's own.
+fn count_start(record: &Record) {
+    if record.schedule.is_none() {
+        meters::started(&record.name);
+    }
 }
 
 /// Puts an event into an instance's inbox.

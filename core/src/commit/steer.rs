@@ -13,6 +13,7 @@ use crate::{
     history::{HistoryReader, Timeline, Undone},
     limits,
     store::{Fault, Store},
+    watch::{Closing, meters},
 };
 
 /// What to do to an instance.
@@ -232,7 +233,7 @@ impl Owner {
         let timeline = Timeline::new(&history);
         let cut = timeline.before_failure();
         let events = timeline.rewind(cut, at, *execution);
-        let mut next = Record { ending: None, is_due: true, ..self.next_record(at) };
+        let mut next = Record { ending: None, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
         next.undone.push(Undone { start: cut as u64, end: history.len() as u64 });
         next.start_timeout(at);
         self.append(next, events, Vec::new(), &[], false).await.map(|_| Steered::Done)
@@ -260,6 +261,7 @@ impl Owner {
         let sweep = Sweep::new(keys::whole(keys::history(old.execution, 0).group));
         let beside = [Op::Post(barrier.encode()), sweep.task(TaskStart::At(0))];
 
+        let cut_short = old.is_open().then(|| self.next_record(next.created_at));
         let mut written = Err(Fault::Lost);
         if parcel.upload(&self.store, Expect::Revision(self.revision)).await? {
             written =
@@ -268,7 +270,12 @@ impl Owner {
         if matches!(written, Err(Fault::Lost)) {
             parcel.abandon(&self.store).await?;
         }
-        written.map(|()| execution)
+        written?;
+        if let Some(old) = &cut_short {
+            Closing::REPLACED.report(&self.id, old);
+        }
+        meters::started(&self.record.name);
+        Ok(execution)
     }
 }
 

@@ -9,6 +9,7 @@ use crate::{
     format::{Ending, Record, Sweep, keys},
     history::{HistoryReader, Log, Position, Span},
     store::Fault,
+    watch::{Closing, Lapse},
 };
 
 /// At least this many earlier executions are kept. Older ones are swept, this many at a time.
@@ -26,6 +27,8 @@ pub struct Turn {
     pub(super) custom_status: Option<Payload>,
     pub(super) tags: BTreeMap<String, String>,
     pub(super) has_locals: bool,
+    /// The steps that it ends.
+    pub(super) lapses: Vec<Lapse>,
 }
 
 impl Turn {
@@ -57,7 +60,7 @@ impl Owner {
     ///
     /// `offers` are the steps, in order, whose activities the caller has room to run.
     pub async fn commit(&mut self, turn: Turn, offers: &[u32], keep: bool) -> Result<Committed, Fault> {
-        let Turn { at, mut events, removals, custom_status, tags, has_locals } = turn;
+        let Turn { at, mut events, removals, custom_status, tags, has_locals, lapses } = turn;
         let mut next = Record { fresh: false, stall: None, tags, is_due: has_locals, ..self.next_record(at) };
         if let Some(status) = custom_status {
             next.custom_status = status;
@@ -70,7 +73,9 @@ impl Owner {
         {
             events.push(HistoryEvent::Retrying { start_at: at + pause });
         }
-        Ok(Committed { handed: self.append(next, events, removals, offers, keep).await? })
+        let handed = self.append(next, events, removals, offers, keep).await?;
+        lapses.iter().for_each(|lapse| lapse.report(&self.id, &self.record));
+        Ok(Committed { handed })
     }
 
     pub(super) async fn append(
@@ -99,9 +104,14 @@ impl Owner {
             next.ending = Some(Ending { status, at: next.updated_at, event: last.at });
             (next.chores, next.is_due) = (next.last_chores(), false);
         }
+        let closing = Closing::of(&events);
         let outbox = Outbox::new(&self.sender(&next), turn, spans.into_iter().zip(events).collect());
         let own = self.stage(pages, removals).await?;
-        self.send(next, own, outbox, offers, keep).await
+        let handed = self.send(next, own, outbox, offers, keep).await?;
+        if let Some(closing) = closing {
+            closing.report(&self.id, &self.record);
+        }
+        Ok(handed)
     }
 
     fn paginate(&self, record: &mut Record, events: &[HistoryEvent]) -> (Vec<Op>, Vec<Span>) {
@@ -157,6 +167,8 @@ impl Owner {
                 .clone()
                 .at_attempt(old.terms.attempt().saturating_add(start_at.is_some().into())),
             undone: Vec::new(),
+            began_at: Some(old.updated_at),
+            rewound_at: None,
             // Its time stays that of the last turn, and so carries the clock over to the next execution.
             ..old.clone()
         };

@@ -36,6 +36,7 @@ pub(crate) fn size_of<T: Encode<()>>(value: &T) -> u64 {
 }
 
 pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Result<T, Fault> {
+    super::check_unsealed(what, bytes)?;
     match bytes.split_first() {
         Some((&VERSION, rest)) => decode_bare(what, rest),
         Some((other, _)) => Err(Fault::Unreadable(format!(

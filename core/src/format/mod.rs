@@ -8,6 +8,7 @@ mod message;
 mod properties;
 mod record;
 pub mod route;
+pub(crate) mod seal;
 
 pub(crate) use job::{Call, Sweep};
 pub use job::{Errand, Inheritance, Job};
@@ -15,3 +16,4 @@ pub(crate) use message::Content;
 pub use message::Message;
 pub(crate) use record::{Chore, Duty, Ending};
 pub use record::{Record, Stall};
+pub use seal::check_unsealed;

@@ -85,6 +85,12 @@ pub struct Record {
     /// The state of a head that is a schedule, and no instance.
     #[n(22)]
     pub schedule: Option<Box<Ledger>>,
+    /// When the current execution began, unless it is the first.
+    #[n(23)]
+    pub(crate) began_at: Option<Timestamp>,
+    /// When a client last rewound the current execution.
+    #[n(24)]
+    pub(crate) rewound_at: Option<Timestamp>,
 }
 
 /// How an instance ended.
@@ -180,12 +186,22 @@ impl Record {
             undone: Vec::new(),
             is_scheduled: false,
             schedule: None,
+            began_at: None,
+            rewound_at: None,
         }
     }
 
     /// Decodes a head's record.
     pub fn read(stored: &StoredInstance) -> Result<Self, Fault> {
         codec::decode("the instance's record", &stored.record)
+    }
+
+    /// Like [`read`](Self::read), for one who passes over an instance that is missing or damaged.
+    pub fn read_if_sound(stored: Option<&StoredInstance>) -> Result<Option<Self>, Fault> {
+        match stored.map(Self::read).transpose() {
+            Err(Fault::Unreadable(_)) => Ok(None),
+            read => read,
+        }
     }
 
     /// For showing only: an unreadable record becomes that of a stalled instance with no name or history.

@@ -6,7 +6,7 @@ use super::{HistoryEvent, Log, Position, Span};
 use crate::{
     ExecutionId, InstanceId,
     backend::{Key, Scan, Section},
-    format::{codec, keys},
+    format::{check_unsealed, codec, keys},
     store::{Fault, Store},
 };
 
@@ -123,7 +123,10 @@ impl<'a> HistoryReader<'a> {
         if whole == 0 {
             return Err(self.damaged(&format!("lacks page {}", self.next_page)));
         }
-        pages[..whole].iter().try_for_each(|page| self.push(&page.body))
+        pages[..whole].iter().try_for_each(|page| {
+            check_unsealed(format_args!("the history of {:?}", self.instance), &page.body)?;
+            self.push(&page.body)
+        })
     }
 
     fn push(&mut self, page: &[u8]) -> Result<(), Fault> {

@@ -26,6 +26,7 @@ use super::{
 use crate::{
     Context, Failure, HistoryEvent, Payload, Result, Timestamp,
     history::{Log, Role, Undone},
+    watch::{Lapse, Steps, quiet},
 };
 
 /// An orchestration, with its types erased.
@@ -52,6 +53,9 @@ pub struct Machine {
     expected: Vec<HistoryEvent>,
     /// Whether the events since a rewind are still the copies that it made.
     in_copies: bool,
+    steps: Steps,
+    /// The steps that the turn under way has ended.
+    lapses: Vec<Lapse>,
 }
 
 enum Phase {
@@ -84,6 +88,8 @@ impl Machine {
             behind: None,
             expected: Vec::new(),
             in_copies: false,
+            steps: Steps::default(),
+            lapses: Vec::new(),
         }
     }
 
@@ -95,6 +101,7 @@ impl Machine {
             return Ok(());
         }
         self.track_timers(&event);
+        self.steps.note(&event);
         match (event.role(), event) {
             (Role::Note, note) => return self.replay_note(note, before),
             (_, HistoryEvent::ChildScheduled { step, instance, .. }) if self.in_copies => {
@@ -197,7 +204,7 @@ impl Machine {
         self.shared.state.lock().history =
             Extent { events: self.seen.events + events, bytes: self.seen.bytes + bytes };
         self.in_copies = false;
-        self.turn.push(HistoryEvent::TurnStarted { at });
+        self.record(HistoryEvent::TurnStarted { at });
         self.enter_turn(at)?;
         self.record_actions();
         Ok(at)
@@ -232,6 +239,10 @@ impl Machine {
         }
         self.turn.extend(closing);
         std::mem::take(&mut self.turn)
+    }
+
+    pub(crate) fn take_lapses(&mut self) -> Vec<Lapse> {
+        std::mem::take(&mut self.lapses)
     }
 
     /// Whether the execution has completed, failed or continued as new.
@@ -297,6 +308,7 @@ impl Machine {
 
     fn record(&mut self, event: HistoryEvent) {
         self.track_timers(&event);
+        self.lapses.extend(self.steps.note(&event));
         self.turn.push(event);
     }
 
@@ -322,7 +334,7 @@ impl Machine {
         self.shared.state.lock().now = at;
         if let Phase::Unstarted(code, input) = &self.phase {
             let context = Context::new(self.shared.clone());
-            self.phase = Phase::Running(guarded(|| code(context, input.clone()))?);
+            self.phase = Phase::Running(guarded(&self.shared, || code(context, input.clone()))?);
             self.woken.0.store(true, Relaxed);
         }
         self.poll_until_still()
@@ -340,7 +352,7 @@ impl Machine {
             if !self.woken.0.swap(false, Relaxed) {
                 return if self.shared.state.lock().parked == 0 { Err(foreign_future()) } else { Ok(()) };
             }
-            let polled = guarded(|| root.as_mut().poll(&mut task::Context::from_waker(&waker)));
+            let polled = guarded(&self.shared, || root.as_mut().poll(&mut task::Context::from_waker(&waker)));
             // This comes first, because the code may have panicked at the error that it was given.
             if let Some(stuck) = self.shared.state.lock().stuck.take() {
                 return Err(stuck);
@@ -375,7 +387,7 @@ impl Machine {
 
     fn drop_code(&mut self) -> Result<(), Stuck> {
         let phase = std::mem::replace(&mut self.phase, Phase::Closed);
-        guarded(|| drop(phase))
+        guarded(&self.shared, || drop(phase))
     }
 }
 
@@ -386,12 +398,13 @@ impl Drop for Machine {
         let _ = self.drop_code();
         // A handler may hold the context, which would then never be freed.
         let handlers = std::mem::take(&mut self.shared.state.lock().queries);
-        let _ = guarded(|| drop(handlers));
+        let _ = guarded(&self.shared, || drop(handlers));
     }
 }
 
-fn guarded<T>(code: impl FnOnce() -> T) -> Result<T, Stuck> {
-    catch_unwind(AssertUnwindSafe(code))
+fn guarded<T>(shared: &Shared, code: impl FnOnce() -> T) -> Result<T, Stuck> {
+    let is_replay = shared.state.lock().replaying;
+    quiet::during(is_replay, || catch_unwind(AssertUnwindSafe(code)))
         .map_err(|panic| Stuck::new(format!("the orchestration panicked: {}", panic_text(&*panic))))
 }
 

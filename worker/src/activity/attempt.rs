@@ -14,7 +14,7 @@ use futures_util::FutureExt;
 use outlast_core::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result, Status, Terms,
     backend::{Key, Token},
-    engine::{Record, Store, panic_text},
+    engine::{Record, Store, meters, panic_text},
 };
 use parking_lot::Mutex;
 use tokio::{
@@ -22,8 +22,9 @@ use tokio::{
     time::{Instant, sleep},
 };
 use tokio_util::task::AbortOnDropHandle;
+use tracing::{Instrument, Span};
 
-use super::{ActivityContext, Interruption};
+use super::{ActivityContext, Interruption, report::Report};
 use crate::{registry::Handler, worker::Shared};
 
 /// An activity to run.
@@ -51,7 +52,7 @@ pub(super) struct Attempt {
     /// A local activity has no task.
     pub(super) task: Option<Held>,
     pub(super) name: String,
-    step: u32,
+    pub(super) step: u32,
     pub(super) first_step: u32,
     pub(super) number: u32,
     timeout: Option<Duration>,
@@ -59,6 +60,7 @@ pub(super) struct Attempt {
     /// The last progress, and when the activity last showed that it is alive.
     pub(super) progress: Mutex<(Payload, Instant)>,
     pub(super) signal: Signal,
+    pub(super) has_begun: AtomicBool,
 }
 
 #[derive(Default)]
@@ -111,12 +113,20 @@ impl Ready {
             heartbeat_timeout,
             progress: (stored.unwrap_or(progress), Instant::now()).into(),
             signal: Signal::default(),
+            has_begun: false.into(),
         };
         Ok(Self(Arc::new(attempt), handler, input))
     }
 
     /// Runs it until it ends or `dropped` does. Gives the event to record, or `None` to hand the work back.
     pub(super) async fn run(self, dropped: impl Future<Output = ()>) -> Option<HistoryEvent> {
+        let (attempt, report) = (self.0.clone(), Report::begin(&self.0));
+        let event = self.run_in(&report.span, dropped).await;
+        report.end(&attempt, event.as_ref());
+        event
+    }
+
+    async fn run_in(self, span: &Span, dropped: impl Future<Output = ()>) -> Option<HistoryEvent> {
         let Self(attempt, handler, input) = self;
         let was_cancelled = || attempt.signal.reason.get() == Some(&Interruption::Cancelled);
         let cancelled = || Failure::cancelled(format_args!("activity {:?}", attempt.name));
@@ -124,7 +134,8 @@ impl Ready {
             if was_cancelled() {
                 return Ok(Err(cancelled()));
             }
-            let work = AssertUnwindSafe(handler(ActivityContext(attempt.clone()), input)).catch_unwind();
+            let work = handler(ActivityContext(attempt.clone()), input).instrument(span.clone());
+            let work = AssertUnwindSafe(work).catch_unwind();
             if attempt.timeout.or(attempt.heartbeat_timeout).is_none() {
                 return work.await;
             }
@@ -187,7 +198,10 @@ impl Attempt {
 
     /// The first reason stands.
     pub(super) fn interrupt(&self, reason: Interruption) {
-        self.signal.reason.get_or_init(|| reason);
+        if self.signal.reason.set(reason).is_ok() && reason == Interruption::LeaseLost && self.task.is_some()
+        {
+            meters::lost_lease("activity");
+        }
         self.signal.raised.notify_waiters();
     }
 

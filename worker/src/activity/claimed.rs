@@ -5,14 +5,14 @@ use std::sync::Arc;
 use outlast_core::{
     Failure, Payload,
     backend::{Op, StoredTask},
-    engine::{Fault, Inheritance, Job, Record, keys, route::Address},
+    engine::{Fault, Inheritance, Job, Record, check_unsealed, keys, route::Address},
 };
 
 use super::{Call, Task};
 use crate::{
     lease::Grant,
     slots::Slot,
-    worker::{Shared, report},
+    worker::{SEALED_REST, Shared, report},
 };
 
 pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: Grant, slot: Slot) {
@@ -34,6 +34,7 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
         }
         Ok(Job::Activity(execution, call, inheritance)) => {
             let load = async {
+                check_unsealed("the activity's progress", stored.progress.as_deref().unwrap_or_default())?;
                 let event = call.load(store, id, execution).await?;
                 Ok(Call { execution, event, terms: Inheritance::load(inheritance, store, id).await? })
             };
@@ -49,6 +50,10 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
         }
         Err(fault @ Fault::Unreadable(_)) => {
             report(id, "failing an unreadable task", Box::pin(unreadable(task, fault)).await)
+        }
+        Err(fault @ Fault::Sealed(_)) => {
+            tracing::warn!(instance = %id, %fault, "leaving an activity to a worker that can decode it");
+            task.set_aside((shared.claimed_at(&stored) + SEALED_REST).as_millis()).await;
         }
         Err(fault) => report(id, "reading an activity's input", Err(fault)),
     }

@@ -55,9 +55,11 @@ pub struct ActivityContext(pub(super) Arc<Attempt>);
 
 impl ActivityContext {
     /// The last look at the lease, made with nothing between it and the user's code, where a frozen process
-    /// could lose it.
+    /// could lose it. An interceptor is the user's code too, so only the first look counts.
     pub(crate) fn check_start(&self) -> Result<()> {
-        if self.0.task.is_none_or(|task| Instant::now() < task.start_by) {
+        if self.0.has_begun.swap(true, Relaxed)
+            || self.0.task.is_none_or(|task| Instant::now() < task.start_by)
+        {
             return Ok(());
         }
         self.0.signal.seen.store(true, Relaxed);

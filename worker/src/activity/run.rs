@@ -4,8 +4,8 @@ use std::{future::pending, sync::Arc};
 
 use outlast_core::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result,
-    backend::{Change, Expect, Key, Op, TaskStart, Token},
-    engine::ActivityResult,
+    backend::{Change, Expect, Key, Millis, Op, TaskStart, Token},
+    engine::{ActivityResult, meters},
 };
 use tokio::time::Instant;
 
@@ -56,7 +56,7 @@ impl Task {
             Some(age) => Some(now + (lease - age)),
             None => Box::pin(self.confirm()).await,
         };
-        let Some(start_by) = start_by else { return };
+        let Some(start_by) = start_by else { return meters::lost_lease("activity") };
         let (execution, held) = (call.execution, Held { key: self.key, token: self.token, start_by });
         let ready = match Ready::new(&self.shared, &self.instance, call, Some(held), stored) {
             Ok(ready) => ready,
@@ -129,11 +129,16 @@ impl Task {
 
     /// Returns the task to its queue. This does not count as a delivery.
     pub(super) async fn hand_back(self) {
+        self.set_aside(0).await;
+    }
+
+    /// The same, to be claimed no sooner than `until`.
+    pub(super) async fn set_aside(self, until: Millis) {
         self.write(Op::UpdateTask {
             key: self.key,
             token: self.token,
             progress: None,
-            start: TaskStart::At(0),
+            start: TaskStart::At(until),
         })
         .await;
     }

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use outlast_core::{
     Timestamp,
     backend::{ClaimedInstance, Millis, Subscription, Token, Topic},
-    engine::{Fault, Owner, Stuck},
+    engine::{Fault, Owner, Stuck, meters},
 };
 use tokio::time::{Instant, sleep_until};
 
@@ -16,7 +16,7 @@ use crate::{
     activity::{Finished, Local},
     lease::{Grant, Kept},
     slots::Slot,
-    worker::{Shared, report},
+    worker::{SEALED_REST, Shared, report},
 };
 
 /// How long to hold an instance that only waits. A slower activity's result goes through the inbox.
@@ -48,7 +48,7 @@ impl From<Overrun> for Stop {
 impl From<Fault> for Stop {
     fn from(fault: Fault) -> Self {
         match fault {
-            Fault::Unreadable(reason) => Self::Stall(reason),
+            Fault::Unreadable(reason) | Fault::Sealed(reason) => Self::Stall(reason),
             other => Self::Fault(other),
         }
     }
@@ -88,10 +88,12 @@ pub(crate) async fn run(
         Ok(owner) => owner,
         Err(fault) => {
             tracing::warn!(instance = %id, %fault, "the instance is stalled");
+            meters::stalled("");
+            let rest = if matches!(fault, Fault::Sealed(_)) { SEALED_REST } else { REST };
             return report(
                 id,
                 "releasing an instance",
-                Owner::give_up(store, id, token, Timestamp::from_millis(now) + REST).await,
+                Owner::give_up(store, id, token, Timestamp::from_millis(now) + rest).await,
             );
         }
     };
@@ -246,8 +248,12 @@ impl Hold {
                 fault
             }
         };
-        let not_before =
-            if matches!(fault, Fault::Lost) { Timestamp::EPOCH } else { self.store_time() + REST };
+        let not_before = if matches!(fault, Fault::Lost) {
+            meters::lost_lease("instance");
+            Timestamp::EPOCH
+        } else {
+            self.store_time() + REST
+        };
         report(&id, "running a turn", Err(fault));
         report(&id, "releasing an instance", Owner::give_up(store, &id, self.token, not_before).await);
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use outlast_core::{
     HistoryEvent,
-    engine::{Intake, Turn, keys},
+    engine::{Intake, Turn, keys, meters},
 };
 use tokio::time::Instant;
 
@@ -34,7 +34,7 @@ impl Hold {
             intake = Box::pin(Intake::read(&self.owner, self.results.len())).await?;
         }
         self.results.iter().for_each(|finished| intake.add(&self.owner, &finished.result));
-        let now = self.shared.store.now().max(self.store_time());
+        let (now, began) = (self.shared.store.now().max(self.store_time()), Instant::now());
         let turn = warm.run(&self.shared, move |machine, _| intake.run(machine, now)).await??;
         if turn.is_empty() && self.results.is_empty() && self.owner.record().stall.is_none() {
             return Ok(false);
@@ -55,6 +55,7 @@ impl Hold {
         let steps: Vec<u32> = offers.iter().map(|(step, ..)| *step).collect();
         let grant = Grant { token: self.token, asked_at: Instant::now() };
         let committed = self.owner.commit(turn, &steps, keep).await?;
+        meters::turn(&self.owner.record().name, began.elapsed());
         self.results.clear();
         warm.committed(self.owner.record());
         if !cancelled.is_empty() {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use outlast_core::{
     ExecutionId, Failure, InstanceId, Payload, Result, Status,
-    engine::{Code, Fault, HistoryReader, Identity, Machine, Position, Record},
+    engine::{Code, Fault, HistoryReader, Identity, Machine, Position, Record, meters},
 };
 use parking_lot::{Mutex, MutexGuard};
 use tokio::task::yield_now;
@@ -29,13 +29,16 @@ impl Warm {
         record: &Record,
         code: &Code,
     ) -> Result<Self, Stop> {
-        let mut warm =
-            shared.cache.take(id).filter(|warm| warm.is_continued_by(record)).unwrap_or_else(|| Self {
-                machine: Arc::new(Machine::new(Identity::new(id.clone(), record), code.clone()).into()),
-                execution: record.execution,
-                rewinds: record.undone.len(),
-                position: Position::default(),
-            });
+        let cached = shared.cache.take(id).filter(|warm| warm.is_continued_by(record));
+        if !record.fresh {
+            meters::cache_lookup(cached.is_some());
+        }
+        let mut warm = cached.unwrap_or_else(|| Self {
+            machine: Arc::new(Machine::new(Identity::new(id.clone(), record), code.clone()).into()),
+            execution: record.execution,
+            rewinds: record.undone.len(),
+            position: Position::default(),
+        });
         if warm.position < record.log.end() {
             let mut reader =
                 HistoryReader::new(&shared.store, id, record.execution, &record.log, warm.position);
