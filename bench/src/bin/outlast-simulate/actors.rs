@@ -2,15 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use outlast_client::{Client, Error, IfExists, Status};
+use outlast_client::{Client, Error};
 use outlast_worker::Worker;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{
-    audit,
-    interpreter::{self, FROM_CLIENT, Input, RUN, WORK, padding},
+    activity::{self, LOCAL, WORK},
+    interpreter::{self, RUN},
     link::Link,
-    program::Program,
     world::World,
 };
 
@@ -19,7 +18,9 @@ const PATIENCE: Duration = Duration::from_secs(3600);
 
 /// Keeps one worker going. A `specialist` knows only the orchestration, or only the activity.
 pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
+    let deploy_at = Instant::now() + world.dice.millis(0..=8000);
     loop {
+        let has_new_code = !world.has_old_code || Instant::now() >= deploy_at;
         let (dice, link) = (&world.dice, Link::new(&world, "worker", true));
         let mut builder = Worker::builder(link.clone())
             .lease(world.lease)
@@ -30,13 +31,16 @@ pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
             .max_activities(dice.pick(&[2, 5, 100]))
             .shutdown_grace(dice.millis(0..=100));
         let (for_runs, for_work, runs) = (world.clone(), world.clone(), dice.chance(500));
+        let work = move |ctx, request| activity::work(for_work.clone(), ctx, request);
         if !specialist || runs {
-            builder =
-                builder.orchestration(RUN, move |ctx, input| interpreter::run(for_runs.clone(), ctx, input));
+            builder = builder
+                .orchestration(RUN, move |ctx, input| {
+                    interpreter::run(for_runs.clone(), has_new_code, ctx, input)
+                })
+                .activity(LOCAL, work.clone());
         }
         if !specialist || !runs {
-            builder =
-                builder.activity(WORK, move |ctx, request| interpreter::work(for_work.clone(), ctx, request));
+            builder = builder.activity(WORK, work);
         }
         let worker = builder.start().expect("the settings are valid");
         let redeploy = async {
@@ -47,6 +51,7 @@ pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
         tokio::select! {
             biased;
             () = link.crashed.notified() => drop(worker),
+            () = sleep_until(deploy_at), if !has_new_code => worker.shutdown().await,
             () = redeploy => worker.shutdown().await,
         }
         sleep(world.a_while()).await;
@@ -73,76 +78,7 @@ where
     }
 }
 
-/// The life of one instance, as its client leads it.
-pub(crate) async fn client(world: Arc<World>, id: String) -> Result<(), Error> {
-    let dice = &world.dice;
-    let mut program = Program::random(dice, 0);
-    start(&world, &id, &program, IfExists::Skip).await?;
-    if dice.chance(200) {
-        // The events of the first must not reach the second.
-        raise(&world, &id, &program, 500..500 + dice.roll(0..=2)).await.or_else(unless_ended)?;
-        sleep(world.a_while()).await;
-        program = Program::random(dice, 0);
-        start(&world, &id, &program, IfExists::Replace).await?;
-        world.count("replacements");
-    }
-    let terminates = dice.chance(150);
-    let meddling = async {
-        if dice.chance(250) {
-            suspend(&world, &id).await.or_else(unless_ended)?;
-        }
-        if terminates {
-            sleep(world.a_while()).await;
-            insist(&world, "terminate", |client| client.terminate(&id).output("stopped").cascade()).await?;
-            world.count("terminations");
-        }
-        Ok::<_, Error>(())
-    };
-    let (raised, meddled) = tokio::join!(biased; raise(&world, &id, &program, 0..program.events()), meddling);
-    meddled.and(raised.or_else(|error| if terminates { unless_ended(error) } else { Err(error) }))?;
-    let instance = insist(&world, "wait", |client| client.wait(&id)).await?;
-    if !(terminates && instance.status == Status::Terminated) {
-        audit::ending(&world, &instance, &program).await?;
-    }
-    Ok(())
-}
-
-async fn start(world: &Arc<World>, id: &str, program: &Program, if_exists: IfExists) -> Result<(), Error> {
-    world.log(format_args!("{id} is to run {program:?}"));
-    let start = |client: Client| client.start(RUN.id(id), Input::new(program.clone())).if_exists(if_exists);
-    world.count("instances");
-    insist(world, "start", start).await.map(drop)
-}
-
-/// From a client that does not die, since it could not know whether its last event had arrived.
-async fn raise(
-    world: &Arc<World>,
-    id: &str,
-    program: &Program,
-    numbers: std::ops::Range<u64>,
-) -> Result<(), Error> {
-    let client = Client::new(Link::new(world, "sender", false)).patience(PATIENCE).lease(world.lease);
-    for n in numbers {
-        sleep(world.dice.millis(0..=world.dice.pick(&[0, 30, 2000]))).await;
-        client.raise(id, FROM_CLIENT, (n, padding(program.padding))).await?;
-        world.count("events");
-    }
-    Ok(())
-}
-
-async fn suspend(world: &Arc<World>, id: &str) -> Result<(), Error> {
-    sleep(world.a_while()).await;
-    insist(world, "suspend", |client| async move { client.suspend(id).await }).await?;
-    world.count("suspensions");
-    let before = world.oracle.history(id).await?;
-    sleep(world.a_while()).await;
-    world.check(
-        world.oracle.history(id).await? == before,
-        format_args!("{id} took a turn while it was suspended"),
-    );
-    insist(world, "resume", |client| async move { client.resume(id).await }).await
-}
-
-fn unless_ended(error: Error) -> Result<(), Error> {
-    if matches!(error, Error::Ended { .. }) { Ok(()) } else { Err(error) }
+/// A client that does not die, since it could not know whether its last event had arrived.
+pub(crate) fn sender(world: &Arc<World>) -> Client {
+    Client::new(Link::new(world, "sender", false)).patience(PATIENCE).lease(world.lease)
 }

@@ -1,23 +1,74 @@
-//! The checks that are made when an instance has ended, and when everything has been purged.
+//! The checks that are made when a status changes, when an instance has ended, and when everything has been purged.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use outlast_client::{Error, HistoryEvent, Instance, InstanceId, Payload, Status};
+use outlast_client::{Error, HistoryEvent, Instance, InstanceId, ParentEnd, Payload, Status};
 use outlast_core::{
     backend::{Backend, QueueQuery, Scan, Section},
     engine::{Code, Identity, Machine, Record},
 };
 use parking_lot::Mutex;
+use tokio::time::sleep;
 
 use crate::{
-    interpreter::{self, Output, padding},
+    interpreter::{self, Output, TAG, padding},
     model,
     program::Program,
     world::World,
 };
 
-/// The instance ended as the model says.
-pub(crate) async fn ending(world: &Arc<World>, instance: &Instance, program: &Program) -> Result<(), Error> {
+/// Only old code stalls an instance, and a child that is bound to its parent does not end first.
+pub(crate) async fn status(world: &World, id: &InstanceId, status: Status) -> Result<(), Error> {
+    if !matches!(status, Status::Stalled | Status::Cancelled | Status::Terminated) {
+        return Ok(());
+    }
+    let Some(instance) = world.oracle.get(id).await? else { return Ok(()) };
+    if let Some(reason) = &instance.stall_reason {
+        let met_a_patch = world.has_old_code && reason.contains("expected a sleep timer");
+        world.check(met_a_patch, format_args!("{id} stalled on sound code: {reason}"));
+        world.count("stalls on old code");
+    } else if instance.terms.on_parent_end() != ParentEnd::RunOn {
+        world
+            .check(is_orphan(world, &instance).await?, format_args!("{id} is {status}, and its parent runs"));
+        world.count("children ended with their parent");
+    }
+    Ok(())
+}
+
+async fn is_orphan(world: &World, child: &Instance) -> Result<bool, Error> {
+    let Some(of) = &child.parent else { return Ok(false) };
+    let parent = world.oracle.get(&of.instance).await?;
+    Ok(parent.is_none_or(|parent| parent.status.is_ended() || !parent.execution.same_start(of.execution)))
+}
+
+/// A child that is bound to a parent which has ended comes to end too, in the way that was asked.
+pub(crate) async fn orphan(world: &World, id: &InstanceId) -> Result<(), Error> {
+    while let Some(child) = world.oracle.get(id).await? {
+        let fate = child.terms.on_parent_end();
+        if fate == ParentEnd::RunOn || !is_orphan(world, &child).await? {
+            break;
+        } else if child.status.is_ended() {
+            let may_be_terminated =
+                fate == ParentEnd::Terminate || world.notes.lock().tally.contains_key("terminations");
+            let is_right = match child.status {
+                Status::Cancelled => fate == ParentEnd::Cancel,
+                status => status == Status::Terminated && may_be_terminated,
+            };
+            world.check(is_right, format_args!("{id} was to {fate:?}, and is {}", child.status));
+            break;
+        }
+        sleep(Duration::from_secs(1)).await;
+    }
+    Ok(())
+}
+
+/// The instance ended as the model says. A restart or a rerun has not run what earlier executions did.
+pub(crate) async fn ending(
+    world: &Arc<World>,
+    instance: &Instance,
+    program: &Program,
+    has_run_it_all: bool,
+) -> Result<(), Error> {
     let (id, wanted) = (&instance.id, model::values(program));
     let is_right = match (instance.status, &instance.failure) {
         (Status::Completed, None) => {
@@ -33,24 +84,53 @@ pub(crate) async fn ending(world: &Arc<World>, instance: &Instance, program: &Pr
         format_args!("{id} should collect {wanted:?}, and is {status} with {output:?} {failure:?}"),
     );
     let custom: Option<u64> = instance.custom_status.decode()?;
-    world.check(custom == model::status(program), format_args!("{id} has the custom status {custom:?}"));
+    let is_right = custom == model::status(program) || (custom.is_none() && !has_run_it_all);
+    world.check(is_right, format_args!("{id} has the custom status {custom:?}"));
+    let tag = instance.tags.get(TAG).cloned();
+    world.check(tag == model::tag(program), format_args!("{id} has the tag {tag:?}"));
+    if let Some(tag) = tag {
+        let listed = world.oracle.list().tag(TAG, tag).await?;
+        world.check(
+            listed.instances.iter().any(|it| it.id == *id),
+            format_args!("{id} is not listed by its tag"),
+        );
+    }
     Ok(())
+}
+
+/// The events that no rewind has undone, without the copies that rewinds make.
+pub(crate) fn live(history: &[HistoryEvent]) -> Vec<&HistoryEvent> {
+    let (mut counts, mut is_copy) = (Vec::<bool>::new(), false);
+    for event in history {
+        if let HistoryEvent::Rewound { undone, .. } = event {
+            counts.iter_mut().rev().take(*undone as usize).for_each(|counts| *counts = false);
+            is_copy = true;
+        }
+        is_copy &= !matches!(event, HistoryEvent::TurnStarted { .. });
+        counts.push(!is_copy);
+    }
+    history.iter().zip(counts).filter_map(|(event, counts)| counts.then_some(event)).collect()
 }
 
 /// The history records nothing twice, and a cold replay of it ends as the instance did.
 pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), Error> {
     let Some(stored) = world.store.instance(id).await? else { return Ok(()) };
     let (record, history) = (Record::read(&stored)?, world.oracle.history(id).await?);
-    let (mut steps, mut events) = (BTreeSet::new(), BTreeSet::new());
-    for event in &history {
+    let (mut steps, mut timers, mut events) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+    let (mut receipts, mut coin, mut is_cancelled) = (BTreeSet::new(), None, false);
+    for event in live(&history) {
         let is_new = match event {
             HistoryEvent::ActivityCompleted { step, .. }
             | HistoryEvent::ActivityFailed { step, .. }
             | HistoryEvent::ChildCompleted { step, .. }
-            | HistoryEvent::ChildFailed { step, .. }
-            | HistoryEvent::TimerFired { step, .. }
-            | HistoryEvent::TimerCancelled { step, .. } => steps.insert(*step),
+            | HistoryEvent::ChildFailed { step, .. } => steps.insert(*step),
+            HistoryEvent::TimerFired { step, .. } | HistoryEvent::TimerCancelled { step, .. } => {
+                timers.insert(*step)
+            }
             HistoryEvent::EventRaised { name, data, .. } => events.insert((name, data.text())),
+            HistoryEvent::ReceiptArrived { step, .. } => receipts.insert(*step),
+            HistoryEvent::ValueChanged { value, .. } => coin.replace(value) != Some(value),
+            HistoryEvent::CancelRequested { .. } => !std::mem::replace(&mut is_cancelled, true),
             _ => true,
         };
         world.check(is_new, format_args!("{id} recorded this twice: {event:?}"));
@@ -61,7 +141,7 @@ pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), E
     let code: Code = Arc::new(move |ctx, input| {
         let (world, slot) = (for_code.clone(), slot.clone());
         Box::pin(async move {
-            *slot.lock() = Some(interpreter::run(world, ctx, input.decode()?).await?);
+            *slot.lock() = Some(interpreter::run(world, true, ctx, input.decode()?).await?);
             Ok(Payload::default())
         })
     });

@@ -1,27 +1,31 @@
-//! The orchestration and the activity that run a program on the engine, and check what they see on the way.
+//! The orchestration that runs a program on the engine, and checks what it sees on the way.
 
 use std::{sync::Arc, time::Duration};
 
-use outlast_client::HistoryEvent;
 use outlast_core::backend::Environment;
 use outlast_worker::{
-    Activity, ActivityContext, Context, Either, Event, Failure, Orchestration, Result, RetryPolicy, Step,
+    Activity, Context, Either, Event, Failure, Orchestration, ParentEnd, Query, Result, RetryPolicy, Step,
     Timestamp,
 };
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{ATTEMPTS, FAILED},
-    program::{Op, Program, Work},
-    world::{Faults, World},
+    activity::{LOCAL, Reply, Request, WORK},
+    model::{ATTEMPTS, DELIVERED, FAILED},
+    program::{Manner, Op, Program, Work},
+    world::World,
 };
 
-const RETRY: RetryPolicy = RetryPolicy::attempts(ATTEMPTS).backoff(Duration::from_millis(20), 2.0);
+pub(crate) const RETRY: RetryPolicy = RetryPolicy::attempts(ATTEMPTS).backoff(Duration::from_millis(20), 2.0);
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
+const ATTEMPT_LIMIT: Duration = Duration::from_millis(300);
 
 pub(crate) const RUN: Orchestration<Input, Output> = Orchestration::new("run");
-pub(crate) const WORK: Activity<Request, Reply> = Activity::new("work");
 pub(crate) const FROM_CLIENT: Event<(u64, String)> = Event::new("From-Client");
+/// The values collected so far.
+pub(crate) const SO_FAR: Query<(), Vec<u64>> = Query::new("so-far");
+pub(crate) const TAG: &str = "tag";
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Input {
@@ -30,6 +34,7 @@ pub(crate) struct Input {
     next: usize,
     so_far: Output,
     clock: Timestamp,
+    pub(crate) start_at: Timestamp,
     /// Events to send to the parent first: their name and number.
     letters: (String, u64),
     padding: String,
@@ -43,27 +48,6 @@ pub(crate) struct Output {
     pub(crate) padding: String,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Request {
-    /// Unique to this call.
-    call: String,
-    execution: String,
-    seen: u64,
-    /// When the last timer before it was due.
-    not_before: Timestamp,
-    work: (u64, u64, u32),
-    padding: String,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Reply {
-    call: String,
-    value: u64,
-    /// Differs on each run of the activity.
-    nonce: u64,
-    padding: String,
-}
-
 pub(crate) fn padding(bytes: usize) -> String {
     "0123456789abcdefghijklmnopqrstuvwxyz-".repeat(bytes / 37)
 }
@@ -72,29 +56,43 @@ impl Input {
     pub(crate) fn new(program: Program) -> Self {
         Self { padding: padding(program.padding), program, ..Self::default() }
     }
+
+    /// How many of the client's events earlier executions have read.
+    pub(crate) fn events_read(&self) -> u64 {
+        Program { ops: self.program.ops[..self.next].to_vec(), ..Program::default() }.events()
+    }
 }
 
 struct Run {
     world: Arc<World>,
     ctx: Context,
+    has_new_code: bool,
+    /// The place of the current op, and a name for it that no other has.
     at: usize,
+    op: String,
     output: Output,
-    not_before: Timestamp,
 }
 
-pub(crate) async fn run(world: Arc<World>, ctx: Context, input: Input) -> Result<Output> {
+pub(crate) async fn run(world: Arc<World>, has_new_code: bool, ctx: Context, input: Input) -> Result<Output> {
     let (id, bytes) = (ctx.instance_id(), input.program.padding);
     world.check(input.padding == padding(bytes), format_args!("{id} got a damaged input"));
+    world.check(world.clock.now() >= input.start_at, format_args!("{id} started early"));
     for n in 0..input.letters.1 {
         let parent = ctx.parent().ok_or("a child has no parent")?;
         ctx.send(&parent.instance, Event::named(&input.letters.0), (n, padding(bytes)))?;
     }
-    let (output, mut clock) = (input.so_far.clone(), input.clock);
-    let mut run = Run { world: world.clone(), ctx: ctx.clone(), at: 0, output, not_before: Timestamp::EPOCH };
+    let shown = Arc::new(Mutex::new(input.so_far.values.clone()));
+    let to_show = shown.clone();
+    ctx.on_query(SO_FAR, move |()| Ok(to_show.lock().clone()));
+
+    // A restart has its original's input, and a clock of its own.
+    let mut clock = ctx.previous_execution_id().map_or(Timestamp::EPOCH, |_| input.clock);
+    let (op, output) = (String::new(), input.so_far.clone());
+    let mut run = Run { world: world.clone(), ctx: ctx.clone(), has_new_code, at: 0, op, output };
     for (at, op) in input.program.ops.iter().enumerate().skip(input.next) {
         world.check(ctx.now() >= clock, format_args!("the clock of {id} ran backwards"));
-        (run.at, clock) = (at, ctx.now());
-        run.see(ctx.random() ^ clock.as_millis().unsigned_abs());
+        (run.at, run.op, clock) = (at, format!("{:x}-{at}", ctx.random()), ctx.now());
+        run.see(ctx.random() ^ clock.as_millis().unsigned_abs() ^ ctx.history_len());
         if matches!(op, Op::ContinueAsNew) {
             let next = Input {
                 next: at + 1,
@@ -105,7 +103,17 @@ pub(crate) async fn run(world: Arc<World>, ctx: Context, input: Input) -> Result
             };
             return ctx.continue_as_new(next).await;
         }
-        run.step(op).await?;
+        let stepped = run.step(op).await;
+        if ctx.is_cancelled() {
+            // A step that is shielded must still be taken, and no other.
+            let refused = ctx.sleep(YEAR).await.err().ok_or("a cancelled instance slept")?;
+            let work =
+                Work { value: 0, millis: 0, failures: 0, padding: 0, manner: Manner::Plain, local: false };
+            ctx.shielded().call(WORK, run.request(work, 99)).await?;
+            return Err(refused);
+        }
+        stepped?;
+        shown.lock().clone_from(&run.output.values);
     }
     if input.program.fails {
         return Err(Failure::new("Planned", format!("{:?}", run.output.values)));
@@ -115,40 +123,37 @@ pub(crate) async fn run(world: Arc<World>, ctx: Context, input: Input) -> Result
 
 impl Run {
     async fn step(&mut self, op: &Op) -> Result<()> {
-        let ctx = self.ctx.clone();
+        let (ctx, millis) = (self.ctx.clone(), Duration::from_millis);
+        let after = |pause| ctx.now() + millis(pause);
         match *op {
-            Op::Call(work) => {
-                let reply = self.call(work, 0).await;
-                self.take(reply, 0);
-            }
+            Op::Call(work) => self.call_and_take(work).await,
             Op::Fan(work, width) => {
                 let replies = ctx.all_settled((0..width).map(|n| self.call(work, n))).await;
-                (0..).zip(replies).for_each(|(n, reply)| self.take(reply, n));
+                (0..).zip(replies).for_each(|(n, reply)| self.take(reply, work, n));
             }
             Op::Abandon(work) => drop(self.call(work, 0)),
-            Op::Race(work, millis) => {
-                let winner = ctx.race(self.call(work, 0), ctx.sleep(Duration::from_millis(millis))).await;
+            Op::Race(work, pause) => {
+                let winner = ctx.race(self.call(work, 0), ctx.sleep(millis(pause))).await;
                 self.see(matches!(winner, Either::Left(_)).into());
             }
-            Op::Sleep(millis) => {
-                self.not_before = ctx.now() + Duration::from_millis(millis);
-                ctx.sleep_until(self.not_before).await?;
-                self.woke();
+            Op::Sleep(pause) => {
+                let due = after(pause);
+                ctx.sleep_until(due).await?;
+                self.woke(due);
             }
             Op::Receive { timeout: true } => {
                 self.receive(ctx.wait(FROM_CLIENT.timeout(YEAR)).await?.ok_or("a year passed")?)
             }
             Op::Receive { timeout: false } => self.receive(ctx.wait(Event::new("from-client")).await?),
-            Op::TimeOut(millis) => {
-                self.not_before = ctx.now() + Duration::from_millis(millis);
-                let came =
-                    ctx.wait(Event::<u64>::new("never").timeout(Duration::from_millis(millis))).await?;
-                self.woke();
+            Op::TimeOut(pause) => {
+                let due = after(pause);
+                let came = ctx.wait(Event::<u64>::new("never").timeout(millis(pause))).await?;
+                self.woke(due);
                 self.output.values.push(came.unwrap_or(FAILED));
             }
             Op::Children(ref programs, letters) => self.children(programs, letters).await?,
-            Op::RetriedChild => {
-                let child = RUN.id(self.name(0)).retry(RetryPolicy::attempts(2));
+            Op::RetriedChild { one_id } => {
+                let child = if one_id { RUN.id(self.name(0)) } else { RUN }.retry(RetryPolicy::attempts(2));
                 let outcome =
                     ctx.call(child, Input::new(Program { fails: true, ..Program::default() })).await;
                 self.expect_failure(outcome, "Planned");
@@ -156,8 +161,7 @@ impl Run {
             Op::TakenId { own } => {
                 let id = if own { ctx.instance_id().to_string() } else { self.name(0) };
                 if !own {
-                    let waits = Program { ops: vec![Op::Receive { timeout: true }], ..Program::default() };
-                    drop(ctx.call(RUN.id(&id), Input::new(waits)));
+                    drop(ctx.call(RUN.id(&id), Input::new(Program::of(Op::Receive { timeout: true }))));
                 }
                 let outcome =
                     ctx.call(RUN.id(id), Input::new(Program { padding: 2000, ..Program::default() })).await;
@@ -165,7 +169,74 @@ impl Run {
             }
             Op::SendToNobody => ctx.send("nobody", FROM_CLIENT, (0, padding(self.at * 500)))?,
             Op::SetStatus(status) => ctx.set_custom_status(&status)?,
+            Op::SetTag(tag) => ctx.set_tag(TAG, tag.to_string())?,
             Op::ContinueAsNew => {}
+            Op::Record(calls) => {
+                let dice = self.world.dice.clone();
+                self.see(ctx.side_effect(|| dice.roll(0..=u64::MAX))?);
+                for _ in 0..calls {
+                    self.see(ctx.mutable_side_effect("coin", || dice.roll(0..=1))?);
+                }
+            }
+            Op::Weigh => self.see(ctx.history_bytes()),
+            Op::Patch(work) => {
+                if self.has_new_code && ctx.patched(&format!("patch-{}", self.at)) {
+                    self.see(1);
+                    ctx.shielded().sleep(Duration::ZERO).await?;
+                } else {
+                    self.world.check(self.world.has_old_code, format_args!("{} missed a patch", self.op));
+                }
+                self.call_and_take(work).await;
+            }
+            Op::CancelCall(work, pause) => {
+                let call = self.call(work, 0);
+                self.pause(pause).await?;
+                call.cancel();
+                self.expect_failure(call.await, Failure::CANCELLED);
+            }
+            Op::Overdue(work, limit) => {
+                let due = after(limit);
+                let outcome =
+                    ctx.call(activity(work).total_timeout(millis(limit)), self.request(work, 0)).await;
+                self.woke(due);
+                self.expect_failure(outcome, Failure::TIMEOUT);
+            }
+            Op::CancelChild { ref program, millis, by_id: false } => {
+                let child = ctx.call(RUN, Input::new(program.clone()));
+                self.pause(millis).await?;
+                child.cancel();
+                self.expect_failure(child.await, Failure::CANCELLED);
+            }
+            Op::CancelChild { ref program, millis, by_id: true } => {
+                let child = ctx.start(RUN, Input::new(program.clone())).await?;
+                self.pause(millis).await?;
+                ctx.cancel(child.id())?;
+                self.expect_failure(child.result().await, Failure::CANCELLED);
+            }
+            Op::Deliver => {
+                let child = ctx.start(RUN, Input::new(Program::of(Op::Receive { timeout: false }))).await?;
+                let deliver = |to: &str| ctx.deliver(to, FROM_CLIENT, (DELIVERED, padding(self.at * 500)));
+                let found = ctx.all([deliver(child.id()), deliver("nobody")]).await?;
+                self.output.values.extend(found.into_iter().map(u64::from));
+                self.output.values.extend(child.result().await?.values);
+            }
+            Op::Bind { cancels } => {
+                let fate = if cancels { ParentEnd::Cancel } else { ParentEnd::Terminate };
+                drop(ctx.call(RUN.on_parent_end(fate), Input::new(Program::of(Op::Hang))));
+            }
+            Op::Saga { work, calls, fails } => self.saga(work, calls, fails).await,
+            Op::Break { work, tidies } => match self.call(work, 0).await {
+                Err(failure) if failure.kind() == "Broken" => {
+                    if tidies {
+                        self.call(Work { manner: Manner::Plain, failures: 0, ..work }, 1).await?;
+                    }
+                    return Err(failure);
+                }
+                reply => self.take(reply, work, 0),
+            },
+            Op::Falter(attempts) if ctx.attempt() <= attempts => return Err("it faltered".into()),
+            Op::Falter(_) => {}
+            Op::Hang => ctx.cancelled().await,
         }
         Ok(())
     }
@@ -185,7 +256,7 @@ impl Run {
                     self.see(output.seen);
                     self.output.values.extend(output.values);
                 }
-                // Its parent was terminated or replaced first, or this is a fault that the model will show.
+                // It is broken, or its parent was stopped first, or this is a fault that the model will show.
                 Err(failure) if failure.kind() != "Planned" => return Err(failure),
                 Err(_) => self.output.values.push(FAILED),
             }
@@ -193,24 +264,63 @@ impl Run {
         Ok(())
     }
 
+    /// Each compensation notes its run outside the engine. All must have run, the last first, or else none.
+    async fn saga(&mut self, work: Work, calls: u64, fails: bool) {
+        let (ctx, saga) = (self.ctx.clone(), self.ctx.saga());
+        let steps = async {
+            for n in 0..calls {
+                let reply = ctx.shielded().call(activity(work), self.request(work, n)).await;
+                self.take(reply, work, n);
+                let undo = Work { value: n, manner: Manner::Undoes, ..work };
+                saga.undo_with(activity(undo), self.request(undo, calls + n));
+            }
+            ctx.sleep(Duration::from_millis(work.millis)).await?;
+            if fails { Err(Failure::new("Planned", "undo it")) } else { Ok(()) }
+        };
+        let outcome = saga.run(steps).await;
+        let undone = self.world.notes.lock().undone.get(&self.op).cloned().unwrap_or_default();
+        let wanted: Vec<_> = (0..calls).rev().filter(|_| outcome.is_err()).collect();
+        // Only a committed turn counts, and one that is about to be refused may have missed a cancellation.
+        let is_stale = outcome.is_ok() && !ctx.is_replaying();
+        self.world.check(
+            undone == wanted || is_stale,
+            format_args!("{} undid {undone:?}, not {wanted:?}", self.op),
+        );
+        if outcome.is_err() {
+            self.expect_failure(outcome, "Planned");
+        }
+    }
+
+    /// With no pause, the next step is taken in the same turn.
+    async fn pause(&self, millis: u64) -> Result<()> {
+        if millis == 0 { Ok(()) } else { self.ctx.sleep(Duration::from_millis(millis)).await }
+    }
+
     fn name(&self, n: u64) -> String {
-        format!("{}/{}/{n}", self.ctx.execution_id(), self.at)
+        format!("{}/{n}", self.op)
+    }
+
+    fn request(&self, work: Work, n: u64) -> Request {
+        let (op, seen, history) = (self.op.clone(), self.output.seen, self.ctx.history_len());
+        Request { op, n, seen, history, work, padding: padding(work.padding) }
     }
 
     fn call(&self, work: Work, n: u64) -> Step<Result<Reply>> {
-        let request = Request {
-            call: self.name(n),
-            execution: self.ctx.execution_id().to_string(),
-            seen: self.output.seen,
-            not_before: self.not_before,
-            work: (work.value + n, work.millis, work.failures),
-            padding: padding(work.padding),
-        };
-        self.ctx.call(WORK.retry(RETRY), request)
+        self.ctx.call(activity(work), self.request(work, n))
     }
 
-    fn take(&mut self, reply: Result<Reply>, n: u64) {
-        let Ok(reply) = reply else { return self.expect_failure(reply, "Planned") };
+    async fn call_and_take(&mut self, work: Work) {
+        let reply = self.call(work, 0).await;
+        self.take(reply, work, 0);
+    }
+
+    fn take(&mut self, reply: Result<Reply>, work: Work, n: u64) {
+        let kind = if matches!(work.manner, Manner::Hangs | Manner::FallsSilent) {
+            Failure::TIMEOUT
+        } else {
+            "Planned"
+        };
+        let Ok(reply) = reply else { return self.expect_failure(reply, kind) };
         self.world.check(
             reply.call == self.name(n),
             format_args!("{} got the result of {}", self.name(n), reply.call),
@@ -220,23 +330,24 @@ impl Run {
     }
 
     fn receive(&mut self, (value, padded): (u64, String)) {
-        self.world
-            .check(padded == padding(padded.len()), format_args!("{} got a damaged payload", self.name(0)));
+        self.world.check(padded == padding(padded.len()), format_args!("{} got a damaged payload", self.op));
         self.output.values.push(value);
     }
 
     fn expect_failure<T>(&mut self, outcome: Result<T>, kind: &str) {
         let failure = outcome.err();
-        let is_expected =
-            failure.as_ref().is_some_and(|failure| [kind, Failure::TERMINATED].contains(&failure.kind()));
-        self.world
-            .check(is_expected, format_args!("{} should fail as {kind}, and got {failure:?}", self.name(0)));
+        let is_expected = failure.as_ref().is_some_and(|failure| {
+            [kind, Failure::TERMINATED].contains(&failure.kind())
+                || (failure.is_cancellation() && self.ctx.is_cancelled())
+        });
+        self.world.check(is_expected, format_args!("{} should fail as {kind}, and got {failure:?}", self.op));
         self.output.values.push(FAILED);
     }
 
-    fn woke(&self) {
-        let is_due = self.world.clock.now() >= self.not_before && self.ctx.now() >= self.not_before;
-        self.world.check(is_due, format_args!("the timer of {} fired early", self.name(0)));
+    fn woke(&self, due: Timestamp) {
+        let is_due = self.world.clock.now() >= due && self.ctx.now() >= due;
+        self.world
+            .check(is_due || self.ctx.is_cancelled(), format_args!("the timer of {} fired early", self.op));
     }
 
     fn see(&mut self, value: u64) {
@@ -244,62 +355,12 @@ impl Run {
     }
 }
 
-pub(crate) async fn work(world: Arc<World>, ctx: ActivityContext, request: Request) -> Result<Reply> {
-    let (call, attempt, (value, millis, failures)) = (&request.call, ctx.attempt(), request.work);
-    world.count("activity runs");
-    world.log(format_args!("attempt {attempt} of {call} runs for {}", ctx.instance_id()));
-    let (seen, is_first) = {
-        let mut notes = world.notes.lock();
-        (
-            *notes.calls.entry(call.clone()).or_insert(request.seen),
-            notes.attempts.insert((call.clone(), attempt)),
-        )
-    };
-    world.check(seen == request.seen, format_args!("{call} was scheduled by two histories that differ"));
-    world.check(
-        is_first || world.faults != Faults::default(),
-        format_args!("{call} ran twice, and nothing had failed"),
-    );
-    check_against_history(&world, &ctx, &request).await?;
-
-    if millis > 1000 {
-        ctx.heartbeat(&value).await?;
+fn activity(work: Work) -> Activity<Request, Reply> {
+    let activity = if work.local { LOCAL } else { WORK }.retry(RETRY);
+    match work.manner {
+        Manner::Bounded => activity.total_timeout(YEAR),
+        Manner::Hangs => activity.timeout(ATTEMPT_LIMIT),
+        Manner::FallsSilent => activity.heartbeat_timeout(ATTEMPT_LIMIT),
+        _ => activity,
     }
-    tokio::time::sleep(Duration::from_millis(millis)).await;
-    if attempt <= failures {
-        return Err(Failure::new("Planned", padding(request.padding.len())));
-    }
-    Ok(Reply { call: request.call, value, nonce: world.dice.roll(0..=u64::MAX), padding: request.padding })
-}
-
-/// An activity runs only after its step is committed, and never after its outcome is.
-async fn check_against_history(world: &World, ctx: &ActivityContext, request: &Request) -> Result<()> {
-    let Some(instance) = world.oracle.get(ctx.instance_id()).await? else { return Ok(()) };
-    if instance.execution.to_string() != request.execution {
-        return Ok(());
-    }
-    let (mut scheduled, call) = (None, &request.call);
-    let quoted = format!("\"{call}\"");
-    for event in world.oracle.history(ctx.instance_id()).await? {
-        match event {
-            HistoryEvent::ActivityScheduled { step, input, attempt, .. }
-                if attempt == ctx.attempt() && input.text().is_some_and(|text| text.contains(&quoted)) =>
-            {
-                world.check(
-                    input.decode::<Request>()? == *request,
-                    format_args!("{call} got another input than its history has"),
-                );
-                scheduled = Some(step);
-            }
-            HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ActivityFailed { step, .. } => {
-                world.check(
-                    scheduled != Some(step),
-                    format_args!("{call} ran again after its outcome was recorded"),
-                );
-            }
-            _ => {}
-        }
-    }
-    world.check(scheduled.is_some(), format_args!("{call} ran before its step was committed"));
-    Ok(())
 }

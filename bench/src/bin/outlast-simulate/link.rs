@@ -3,11 +3,11 @@
 use std::{fmt::Write, future::pending, sync::Arc, time::Duration};
 
 use outlast_core::{
-    InstanceId, Status,
+    InstanceId,
     backend::{
-        self, Backend, Change, Chunk, Claim, Claimed, Entry, Environment, Head, InboxQuery, LeaseChange, Op,
-        QueueQuery, Queues, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Topic,
-        Wakeups, WriteLimits, Written, async_trait,
+        self, Backend, Change, Chunk, Claim, Claimed, Entry, Environment, Expect, Head, InboxQuery,
+        LeaseChange, Op, QueueQuery, Queues, Renew, Renewal, Scan, Section, StoreError, StoredInstance,
+        StoredTask, Topic, Wakeups, WriteLimits, Written, async_trait,
     },
 };
 use parking_lot::Mutex;
@@ -16,7 +16,10 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-use crate::world::{Clock, World};
+use crate::{
+    audit, schedule,
+    world::{Clock, World},
+};
 
 pub(crate) struct Link {
     world: Arc<World>,
@@ -145,20 +148,15 @@ async fn land(
         let Head::Update(update) = &change.head else { continue };
         let fingerprint = world.notes.lock().fingerprint.rotate_left(7) ^ update.revision.0.unsigned_abs();
         world.notes.lock().fingerprint = fingerprint;
-        if update
-            .state
-            .iter()
-            .flat_map(|state| &state.listing)
-            .any(|listing| listing.status == Status::Stalled)
-        {
-            let reason = world
-                .oracle
-                .get(&change.instance)
-                .await
-                .ok()
-                .flatten()
-                .and_then(|found| found.summary.stall_reason);
-            world.check(false, format_args!("{} stalled on sound code: {reason:?}", change.instance));
+        if matches!(change.expect, Expect::Revision(_) | Expect::Open) {
+            world.notes.lock().seized.insert(change.instance.clone());
+        }
+        if let Some(listing) = update.state.as_ref().and_then(|state| state.listing.as_ref()) {
+            let audited = match change.expect {
+                Expect::Absent => schedule::note_birth(&world, &change.instance).await,
+                _ => audit::status(&world, &change.instance, listing.status).await,
+            };
+            world.check(audited.is_ok(), format_args!("{} cannot be read: {audited:?}", change.instance));
         }
     }
     let (topics, listeners): (Vec<Topic>, _) =

@@ -1,13 +1,16 @@
 //! Deterministic simulation of the real core, worker and client, on a virtual clock. One seed decides the
 //! store's limits, the workers, the workflows, the clients' calls and every fault.
 
+mod activity;
 mod actors;
 mod audit;
 mod interpreter;
+mod life;
 mod link;
 mod model;
 mod program;
 mod run;
+mod schedule;
 mod world;
 
 use std::{

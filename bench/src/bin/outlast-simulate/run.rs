@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{
     actors::{self, insist},
-    audit,
+    audit, life, schedule,
     world::{Dice, Tally, World},
 };
 
@@ -47,14 +47,17 @@ async fn play(world: &Arc<World>) -> Result<(), Error> {
     for n in 0..dice.roll(1..=3) {
         tokio::spawn(actors::worker(world.clone(), n > 0 && dice.chance(300)));
     }
-    let roots: Vec<_> = (0..dice.roll(1..=2)).map(|n| format!("root-{n}")).collect();
-    try_join_all(roots.iter().map(|id| actors::client(world.clone(), id.clone()))).await?;
+    let lives = (0..dice.roll(1..=2)).map(|n| life::lead(world.clone(), format!("root-{n}")));
+    let schedule = async { if dice.chance(150) { schedule::keep(world).await } else { Ok(Vec::new()) } };
+    let (lives, runs) = tokio::try_join!(biased; try_join_all(lives), schedule)?;
+    let roots = [lives.concat(), runs].concat();
 
     // A purge frees the id, so a start that is still on its way would begin a new instance.
     let_late_writes_land(world).await;
     let touched = world.notes.lock().touched.clone();
     for id in &touched {
         if world.oracle.get(id).await?.is_some() {
+            audit::orphan(world, id).await?;
             audit::history(world, id).await?;
         }
     }

@@ -19,6 +19,8 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tokio::{sync::Notify, time::Instant};
 
+use crate::schedule::Firings;
+
 pub(crate) type Tally = BTreeMap<&'static str, u64>;
 
 /// The run's only source of chance. Clones share it.
@@ -88,6 +90,8 @@ pub(crate) struct World {
     pub(crate) oracle: Client,
     pub(crate) lease: Duration,
     pub(crate) faults: Faults,
+    /// Whether the workers begin with code that lacks the patches, and get them one by one.
+    pub(crate) has_old_code: bool,
     pub(crate) notes: Mutex<Notes>,
     pub(crate) violated: Notify,
 }
@@ -105,9 +109,16 @@ pub(crate) struct Notes {
     pub(crate) late_until: Option<Instant>,
     pub(crate) listeners: BTreeMap<String, Wakeups>,
     pub(crate) touched: BTreeSet<InstanceId>,
-    /// For each call of an activity, what its orchestration had seen when it made the call.
-    pub(crate) calls: BTreeMap<String, u64>,
+    /// The instances whose lease a client or an errand has taken.
+    pub(crate) seized: BTreeSet<InstanceId>,
+    /// For each idempotency key, the call, and what its orchestration had seen when it made the call.
+    pub(crate) calls: BTreeMap<String, (String, u64)>,
     pub(crate) attempts: BTreeSet<(String, u32)>,
+    /// The broken calls that work again.
+    pub(crate) mended: BTreeSet<String>,
+    /// For each saga, its compensations in the order that they first ran.
+    pub(crate) undone: BTreeMap<String, Vec<u64>>,
+    pub(crate) firings: Firings,
 }
 
 impl World {
@@ -130,6 +141,7 @@ impl World {
         let notes = Notes { trace: traced.then(Vec::new), ..Notes::default() };
         let (oracle, lease) = (Client::new(store.clone()), dice.millis(300..=3000));
         Arc::new(Self {
+            has_old_code: faults != Faults::default() && dice.chance(200),
             dice,
             clock,
             store,
