@@ -80,7 +80,7 @@ async fn play(world: &Arc<World>) -> Result<(), Error> {
     Ok(())
 }
 
-async fn let_late_writes_land(world: &World) {
+pub(crate) async fn let_late_writes_land(world: &World) {
     let pending = || world.notes.lock().late_until.filter(|&until| Instant::now() <= until);
     while let Some(until) = pending() {
         sleep_until(until + Duration::from_millis(1)).await;

@@ -11,6 +11,7 @@ use crate::{
     audit,
     interpreter::{Input, RUN},
     program::{Program, Scope},
+    run::let_late_writes_land,
     world::World,
 };
 
@@ -89,6 +90,8 @@ pub(crate) async fn keep(world: &Arc<World>) -> Result<Vec<String>, Error> {
             audit::ending(world, &run, &program, true).await?;
         }
     }
+    // Or a `create` that is still on its way would bring it back.
+    let_late_writes_land(world).await;
     insist(world, "delete", |client| async move { client.schedules().delete(ID).await }).await?;
     Ok(runs.into_iter().map(|(id, _)| id.to_string()).collect())
 }
