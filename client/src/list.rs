@@ -63,6 +63,12 @@ impl List {
         self
     }
 
+    /// Only those that are at this version now. `None` asks for those that have no version.
+    pub fn version<'a>(mut self, version: impl Into<Option<&'a str>>) -> Self {
+        self.filter.version = Some(version.into().map(str::to_owned));
+        self
+    }
+
     /// Only those with this tag.
     pub fn tag(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
         self.filter.tags.insert(key.into(), value.into());
@@ -120,6 +126,7 @@ impl List {
             return Err(Invalid::malformed("the page size", problem));
         }
         self.filter.name.iter().try_for_each(|name| check_name("the orchestration's name", name))?;
+        self.filter.version.iter().flatten().try_for_each(|version| check_name("the version", version))?;
         self.filter.id_prefix.iter().try_for_each(|prefix| InstanceId::new(prefix).map(drop))?;
         check_tags(&self.filter.tags)
     }

@@ -63,6 +63,10 @@ pub(crate) async fn versions_run_side_by_side(rig: Rig) {
     for (id, output) in [("stays", "old"), ("new", r#"new Some("2")"#), ("moves", r#"new Some("2")"#)] {
         assert_eq!(rig.result::<String>(id).await, output);
     }
+    for (version, count) in [(None, 1), (Some("2"), 2)] {
+        let listed = || async { rig.client.list().version(version).await.unwrap().instances.len() == count };
+        rig.until(version, || async { listed().await.then_some(()) }).await;
+    }
     assert!(matches!(rig.client.start(OLD.version("*"), ()).await, Err(Error::Invalid(_))));
 }
 

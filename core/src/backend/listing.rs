@@ -66,6 +66,8 @@ pub struct Filter {
     pub statuses: Vec<Status>,
     /// The name is this.
     pub name: Option<String>,
+    /// The version is this, where `Some(None)` asks for those that have none.
+    pub version: Option<Option<String>>,
     /// The id starts with this.
     pub id_prefix: Option<String>,
     /// The parent is this.
@@ -88,6 +90,7 @@ impl Filter {
         self.kind.is_none_or(|kind| kind == listing.kind)
             && (self.statuses.is_empty() || self.statuses.contains(&listing.status))
             && self.name.as_ref().is_none_or(|name| *name == listing.name)
+            && self.version.as_ref().is_none_or(|version| *version == listing.version)
             && self.id_prefix.as_ref().is_none_or(|prefix| id.starts_with(prefix.as_str()))
             && (self.parent.is_none() || self.parent == listing.parent)
             && self.tags.iter().all(|(key, value)| listing.tags.get(key) == Some(value))
