@@ -137,7 +137,7 @@ pub enum Op {
         /// When it is due.
         start: TaskStart,
     },
-    /// Extends or hands back a task's lease. Handing it back takes one off its deliveries.
+    /// Extends a task's lease, under the same token or a new one, or hands it back. Handing it back takes one off its deliveries.
     /// **Guard:** the task is there, and its lease has `token`.
     UpdateTask {
         /// The task's key.

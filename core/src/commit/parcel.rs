@@ -92,11 +92,11 @@ impl Parcel {
         let mut parts = std::mem::take(&mut self.parts).into_iter();
         let Some((first_key, first_part)) = parts.next() else { return Ok(true) };
         let (id, sweep) = (&self.change.instance, Sweep::new(keys::whole(first_key.group)));
-        let (key, token) = (sweep.key(), store.environment().token());
+        let (key, mut token) = (sweep.key(), store.environment().token());
         let start = TaskStart::Leased(token, store.lease());
         self.upload = Some((key, token));
 
-        // Inserting, not putting, so that a late repeat of this write cannot bring the sweep back.
+        // Inserting, not putting, so that a late repeat of this write cannot sweep what was delivered.
         let begin =
             Change::new(id.clone(), guard).op(sweep.task(start)).op(Op::InsertPage(first_key, first_part));
         if !store.applied(begin).await? && !holds_task(store, id, key, token).await? {
@@ -104,8 +104,15 @@ impl Parcel {
         }
         let rest = parts.map(|(key, part)| Op::PutPage(key, part)).collect();
         for batch in plan::guarded_batches(rest, store.limits()) {
-            let extend = Op::UpdateTask { key, token, progress: None, start };
-            if !store.applied(Change::new(id.clone(), Expect::Any).op(extend).ops(batch)).await? {
+            // A new token for each write. After a sweep, a late repeat of the first brings the task back, and must
+            // not let the upload go on as if the other parts were still there.
+            let next = store.environment().token();
+            let pass =
+                Op::UpdateTask { key, token, progress: None, start: TaskStart::Leased(next, store.lease()) };
+            (token, self.upload) = (next, Some((key, next)));
+            if !store.applied(Change::new(id.clone(), Expect::Any).op(pass).ops(batch)).await?
+                && !holds_task(store, id, key, token).await?
+            {
                 return Ok(false);
             }
         }
