@@ -102,7 +102,8 @@ async fn check_against_history(
     else {
         return Ok(world.notes.lock().tally.contains_key("rewinds"));
     };
-    let (mut scheduled, mut turn, mut is_rewound, mut has_failed) = (None, 0, false, false);
+    let (mut scheduled, mut turn, mut is_rewound) = (None, 0, false);
+    let (mut returned_in, mut failed_in) = (None, None);
     for (at, event) in (0..).zip(world.oracle.history(ctx.instance_id()).await?) {
         match event {
             HistoryEvent::TurnStarted { .. } => turn = at,
@@ -122,16 +123,17 @@ async fn check_against_history(
                     !is_made_now || request.history == turn,
                     format_args!("{call} saw a history of {} events, not {turn}", request.history),
                 );
-                (scheduled, has_failed) = (Some(step), false);
+                (scheduled, failed_in) = (Some(step), None);
             }
-            HistoryEvent::ActivityCompleted { step, .. } if scheduled == Some(step) => {
-                world.check(is_unguarded, format_args!("{call} ran again after its result was recorded"))
-            }
-            HistoryEvent::ActivityFailed { step, .. } if scheduled == Some(step) => has_failed = true,
+            HistoryEvent::ActivityCompleted { step, .. } if scheduled == Some(step) => returned_in = Some(turn),
+            HistoryEvent::ActivityFailed { step, .. } if scheduled == Some(step) => failed_in = Some(turn),
             _ => {}
         }
     }
-    world.check(!has_failed || is_unguarded, format_args!("{call} ran again after its failure was recorded"));
+    // The late outcome of an earlier run can be committed just as a local activity starts.
+    let is_excused = |ended_in| is_unguarded || (request.work.local && ended_in == turn);
+    let may_run = returned_in.or(failed_in).is_none_or(is_excused);
+    world.check(may_run, format_args!("{call} ran again after its outcome was recorded"));
     world.check(scheduled.is_some(), format_args!("{call} ran before its step was committed"));
     Ok(is_rewound)
 }

@@ -198,8 +198,13 @@ impl Run {
                 let due = after(limit);
                 let outcome =
                     ctx.call(activity(work).total_timeout(millis(limit)), self.request(work, 0)).await;
-                self.woke(due);
-                self.expect_failure(outcome, Failure::TIMEOUT);
+                // A holder that was overtaken can find the call stopped. Its turn is refused, and so never replayed.
+                if !ctx.is_replaying() && outcome.as_ref().is_err_and(Failure::is_cancellation) {
+                    self.output.values.push(FAILED);
+                } else {
+                    self.woke(due);
+                    self.expect_failure(outcome, Failure::TIMEOUT);
+                }
             }
             Op::CancelChild { ref program, millis, by_id: false } => {
                 let child = ctx.call(RUN, Input::new(program.clone()));
@@ -213,10 +218,10 @@ impl Run {
                 ctx.cancel(child.id())?;
                 self.expect_failure(child.result().await, Failure::CANCELLED);
             }
-            Op::Deliver => {
+            Op::Deliver { astray } => {
                 let child = ctx.start(RUN, Input::new(Program::of(Op::Receive { timeout: false }))).await?;
                 let deliver = |to: &str| ctx.deliver(to, FROM_CLIENT, (DELIVERED, padding(self.at * 500)));
-                let found = ctx.all([deliver(child.id()), deliver("nobody")]).await?;
+                let found = ctx.all([child.id().as_str()].into_iter().chain(astray.then_some("nobody")).map(deliver)).await?;
                 self.output.values.extend(found.into_iter().map(u64::from));
                 self.output.values.extend(child.result().await?.values);
             }

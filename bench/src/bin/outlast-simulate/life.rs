@@ -262,10 +262,10 @@ impl Life {
     async fn rewind(&self) -> Result<(), Error> {
         let (world, id) = (&self.world, &self.id);
         let rewinds = async || {
+            let execution = world.oracle.get(id).await?.map(|instance| instance.execution);
             let history = world.oracle.history(id).await?;
-            Ok::<_, Error>(
-                history.iter().filter(|event| matches!(event, HistoryEvent::Rewound { .. })).count(),
-            )
+            let count = history.iter().filter(|event| matches!(event, HistoryEvent::Rewound { .. })).count();
+            Ok::<_, Error>((execution, count))
         };
         let before = rewinds().await?;
         world.count("rewinds");

@@ -80,8 +80,9 @@ pub(crate) enum Op {
         millis: u64,
         by_id: bool,
     },
-    /// Starts a child, and delivers an event to it and one to nobody.
-    Deliver,
+    /// Starts a child, and delivers an event to it and perhaps one to nobody. A rewind can lose that answer.
+    Deliver {
+ astray: bool },
     /// Leaves a child that is cancelled, or else terminated, when its parent ends.
     Bind {
         cancels: bool,
@@ -199,7 +200,7 @@ impl Op {
                 program.ops.push(Self::Hang);
                 Self::CancelChild { program, millis: soon, by_id: !repeats && dice.chance(400) }
             }
-            22 => Self::Deliver,
+            22 => Self::Deliver { astray: !repeats },
             23 if !repeats => Self::Bind { cancels: dice.chance(500) },
             24 => Self::Saga {
                 work: Work { failures: work.failures % 2, millis: work.millis % 100, ..work },
