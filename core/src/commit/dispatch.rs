@@ -117,6 +117,12 @@ impl Owner {
                 self.outbox = (cursor < outbox.effects.len()).then_some(Outbox { cursor, ..outbox });
                 return Ok(draft.handed);
             }
+            // A child commits its end before it drops the news of it. A parent that is rewound meanwhile would
+            // otherwise see it running, and wait for ever.
+            if self.record.is_open() && !next.is_open() && next.parent.is_some() {
+                end = outbox.cursor;
+                continue;
+            }
             end = cursor;
             let refused: Vec<usize> =
                 refusals.iter().filter_map(|&other| draft.sources.get(other)).flatten().copied().collect();
