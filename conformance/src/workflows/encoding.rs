@@ -204,7 +204,7 @@ pub(crate) async fn a_codec_must_keep_to_its_overhead(rig: Rig) {
     let store = rig.connect().await;
     let error = store.clone().with_codec(stating(513)).err().unwrap().to_string();
     assert!(error.contains("`overhead` is too large"), "{error}");
-    let error = store.clone().with_limits(WriteLimits::LOWEST).with_codec(stating(PADDING)).err().unwrap();
+    let error = store.clone().with_limits(WriteLimits::LOWEST).with_codec(stating(100)).err().unwrap();
     assert!(error.to_string().contains("leaves too little"), "{error}");
 
     let liar = stating(PADDING - 1).client(&rig).await;

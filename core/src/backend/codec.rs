@@ -59,9 +59,10 @@ impl<B: Backend> Encoded<B> {
         let affordable = (own.bytes_per_write() / 2 / per_item).max(WriteLimits::LOWEST.items_per_write());
         let items = own.items_per_write().min(affordable);
         let per_write = own.bytes_per_write().saturating_sub(items * per_item);
-        let limits =
-            WriteLimits::new(items, per_write, own.bytes_per_item() - per_item).map_err(|invalid| {
-                let problem = format!("leaves too little of the store's limits: what is left of {invalid}");
+        let limits = WriteLimits::inside_a_codec(items, per_write, own.bytes_per_item() - per_item)
+            .ok_or_else(|| {
+                let problem =
+                    format!("leaves too little of the store's limits, {own:?}, at {per_item} bytes an item");
                 Invalid::malformed("the codec's `overhead`", problem)
             })?;
         Ok(Self { inner, codec, name, overhead, limits })

@@ -25,7 +25,7 @@ impl WriteLimits {
     pub const ROOMY: Self =
         Self { items_per_write: 2048, bytes_per_write: 4 << 20, bytes_per_item: 256 << 10 };
 
-    /// The lowest limits that the engine can work with: 4 items, and 1 KiB for a write or an item.
+    /// The lowest limits that a store can have: 4 items, and 1 KiB for a write or an item.
     pub const LOWEST: Self = Self { items_per_write: 4, bytes_per_write: 1 << 10, bytes_per_item: 1 << 10 };
 
     /// Checks the limits against [`LOWEST`](Self::LOWEST). An item is never larger than a write.
@@ -44,6 +44,21 @@ impl WriteLimits {
             }
         }
         Ok(Self { items_per_write, bytes_per_write, bytes_per_item: bytes_per_item.min(bytes_per_write) })
+    }
+
+    /// A codec may take a quarter of the [`LOWEST`](Self::LOWEST) limits, so that it can work on any store. What
+    /// is left still holds the largest body that cannot be split, a link to a child with the longest id.
+    pub(super) fn inside_a_codec(
+        items_per_write: usize,
+        bytes_per_write: usize,
+        bytes_per_item: usize,
+    ) -> Option<Self> {
+        let bytes_per_item = bytes_per_item.min(bytes_per_write);
+        (bytes_per_item >= Self::LOWEST.bytes_per_item * 3 / 4).then_some(Self {
+            items_per_write,
+            bytes_per_write,
+            bytes_per_item,
+        })
     }
 
     /// The most changes and ops in one chunk.
