@@ -125,7 +125,9 @@ async fn check_against_history(
                 );
                 (scheduled, failed_in) = (Some(step), None);
             }
-            HistoryEvent::ActivityCompleted { step, .. } if scheduled == Some(step) => returned_in = Some(turn),
+            HistoryEvent::ActivityCompleted { step, .. } if scheduled == Some(step) => {
+                returned_in = Some(turn)
+            }
             HistoryEvent::ActivityFailed { step, .. } if scheduled == Some(step) => failed_in = Some(turn),
             _ => {}
         }

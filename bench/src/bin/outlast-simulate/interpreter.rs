@@ -221,7 +221,9 @@ impl Run {
             Op::Deliver { astray } => {
                 let child = ctx.start(RUN, Input::new(Program::of(Op::Receive { timeout: false }))).await?;
                 let deliver = |to: &str| ctx.deliver(to, FROM_CLIENT, (DELIVERED, padding(self.at * 500)));
-                let found = ctx.all([child.id().as_str()].into_iter().chain(astray.then_some("nobody")).map(deliver)).await?;
+                let found = ctx
+                    .all([child.id().as_str()].into_iter().chain(astray.then_some("nobody")).map(deliver))
+                    .await?;
                 self.output.values.extend(found.into_iter().map(u64::from));
                 self.output.values.extend(child.result().await?.values);
             }
@@ -343,7 +345,8 @@ impl Run {
         let failure = outcome.err();
         let is_expected = failure.as_ref().is_some_and(|failure| {
             [kind, Failure::TERMINATED].contains(&failure.kind())
-                || (failure.is_cancellation() && self.ctx.is_cancelled())
+                // A holder that was overtaken can find a call stopped. Its turn is refused, and so never replayed.
+                || (failure.is_cancellation() && (self.ctx.is_cancelled() || !self.ctx.is_replaying()))
         });
         self.world.check(is_expected, format_args!("{} should fail as {kind}, and got {failure:?}", self.op));
         self.output.values.push(FAILED);

@@ -26,7 +26,9 @@ pub(crate) fn values(program: &Program) -> Vec<u64> {
             Op::Saga { work, calls, fails } => {
                 values.extend((0..*calls).map(|n| result(work, n)).chain(fails.then_some(FAILED)))
             }
-            Op::Deliver { astray } => values.extend([1].into_iter().chain(astray.then_some(0)).chain([DELIVERED])),
+            Op::Deliver { astray } => {
+                values.extend([1].into_iter().chain(astray.then_some(0)).chain([DELIVERED]))
+            }
             Op::TimeOut(_)
             | Op::RetriedChild { .. }
             | Op::TakenId { .. }

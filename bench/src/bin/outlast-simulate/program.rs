@@ -82,7 +82,8 @@ pub(crate) enum Op {
     },
     /// Starts a child, and delivers an event to it and perhaps one to nobody. A rewind can lose that answer.
     Deliver {
- astray: bool },
+        astray: bool,
+    },
     /// Leaves a child that is cancelled, or else terminated, when its parent ends.
     Bind {
         cancels: bool,
