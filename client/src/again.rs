@@ -81,7 +81,7 @@ impl Restart {
                     })
                 }
             };
-            Ok((new, record.status()))
+            Ok((new.map(|new| new.succeeding(record.execution)), record.status()))
         };
         let (new, status) =
             client.consistently(id, read).await?.ok_or_else(|| Error::NotFound { id: id.clone() })?;

@@ -97,6 +97,10 @@ impl Client {
                 (Err(_), IfExists::Replace) => {
                     match steer(&client.store, &id, None, &Command::Replace(Box::new(new.clone()))).await? {
                         Steered::Replaced(execution) => (execution, true),
+                        Steered::Refused(status) if status.is_ended() => {
+                            return Err(Error::AlreadyExists { id, status });
+                        }
+                        Steered::Refused(status) => return Err(Error::NotEnded { id, status }),
                         _ => continue,
                     }
                 }

@@ -141,6 +141,11 @@ pub(crate) async fn a_restart_begins_afresh_and_a_rerun_from_a_step(rig: Rig) {
     rig.client.start(WAIT.id("running"), String::new()).await.unwrap();
     assert!(matches!(rig.client.restart("running").await, Err(Error::NotEnded { .. })));
     assert_eq!(rig.client.restart("running").id("twin").await.unwrap(), "twin");
+
+    rig.rule("Of restarts that race, one wins, and the others spare what it has started.");
+    rig.client.terminate("twin").await.unwrap();
+    let restarts = join_all((0..4).map(|_| rig.client.restart("twin").into_future())).await;
+    assert_eq!(restarts.iter().filter(|restart| restart.is_ok()).count(), 1, "{restarts:?}");
 }
 
 pub(crate) async fn racing_events_start_one_instance_and_all_arrive(rig: Rig) {

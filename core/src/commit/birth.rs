@@ -24,6 +24,8 @@ pub struct NewInstance {
     pub(super) parent: Option<Parent>,
     pub(super) scheduled: Option<Box<ScheduledRun>>,
     opening: Opening,
+    /// The only instance that it may replace, and then only while that has ended.
+    pub(super) successor_of: Option<ExecutionId>,
 }
 
 /// What its history has after the start.
@@ -47,7 +49,15 @@ impl NewInstance {
         if let Some(policy) = options.retry.take() {
             options.terms.edit().retry = Some(StoredPolicy::new(policy));
         }
-        Self { id, options, input, parent: None, scheduled: None, opening: Opening::Nothing }
+        Self {
+            id,
+            options,
+            input,
+            parent: None,
+            scheduled: None,
+            opening: Opening::Nothing,
+            successor_of: None,
+        }
     }
 
     /// One with the name, version, input and options of the execution that began with `started`.
@@ -81,6 +91,11 @@ impl NewInstance {
             new.options.terms = terms.clone();
         }
         Ok(Self { opening: Opening::Copy { origin, history: history.into(), kept }, ..new })
+    }
+
+    /// The same, to replace nothing but the ended instance that has this execution.
+    pub fn succeeding(self, execution: ExecutionId) -> Self {
+        Self { successor_of: Some(execution), ..self }
     }
 
     /// The same, with an event already raised.

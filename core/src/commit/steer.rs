@@ -176,6 +176,14 @@ impl Owner {
                     .await?;
             }
             Command::Rewind => return self.rewind(at, &mut tried.rewinds_before).await,
+            Command::Replace(new)
+                if new
+                    .successor_of
+                    .is_some_and(|old| record.is_open() || !old.same_start(record.execution))
+                    && !tried.replacements.iter().any(|mine| mine.same_start(record.execution)) =>
+            {
+                return Ok(Steered::Refused(record.status()));
+            }
             Command::Replace(new) => {
                 return self.replace(new, &mut tried.replacements).await.map(Steered::Replaced);
             }
