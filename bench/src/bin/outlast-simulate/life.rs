@@ -64,7 +64,7 @@ pub(crate) async fn lead(world: Arc<World>, id: String) -> Result<Vec<String>, E
     if life.fate == Fate::Finish && dice.chance(100) {
         let restarted = insist(&world, "restart", |client| client.restart(&id)).await;
         // A client that died may have done it already.
-        if !matches!(restarted, Err(Error::NotEnded { .. })) {
+        if !matches!(restarted, Err(Error::NotEnded { .. } | Error::AlreadyExists { .. })) {
             restarted?;
         }
         world.count("restarts");
