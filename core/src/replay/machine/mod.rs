@@ -2,8 +2,8 @@
 //!
 //! It delivers one event, polls until nothing moves, and only then delivers the next. So the code sees the
 //! same things in the same order on every replay, and a race always has the same winner.
-//!
-//! On replay it stays one event behind, because the code needs the markers that were recorded after that event.
+
+mod recorded;
 
 use std::{
     any::Any,
@@ -18,14 +18,10 @@ use std::{
 
 use futures_util::future::BoxFuture;
 
-use super::{
-    Identity, Shared, State, Stuck,
-    mismatch::{changed_code, same_step},
-    state::Extent,
-};
+use super::{Identity, Shared, State, Stuck, state::Extent};
 use crate::{
     Context, Failure, HistoryEvent, Payload, Result, Timestamp,
-    history::{Log, Role, Undone},
+    history::Log,
     watch::{Lapse, Steps, quiet},
 };
 
@@ -90,94 +86,6 @@ impl Machine {
             in_copies: false,
             steps: Steps::default(),
             lapses: Vec::new(),
-        }
-    }
-
-    /// Feeds it the next recorded event. Call [`catch_up`](Self::catch_up) after the last.
-    pub fn replay(&mut self, event: HistoryEvent) -> Result<(), Stuck> {
-        let before = self.seen;
-        self.seen = Extent { events: before.events + 1, bytes: before.bytes + Log::size_of(&event) };
-        if Undone::covers(&self.shared.identity.undone, before.events) {
-            return Ok(());
-        }
-        self.track_timers(&event);
-        self.steps.note(&event);
-        match (event.role(), event) {
-            (Role::Note, note) => return self.replay_note(note, before),
-            (_, HistoryEvent::ChildScheduled { step, instance, .. }) if self.in_copies => {
-                self.shared.state.lock().rename_child(step, instance);
-            }
-            _ if self.in_copies => {}
-            (Role::Input, input) => {
-                self.catch_up()?;
-                self.behind = Some(input);
-            }
-            (Role::Action, action) => self.expected.push(action),
-            (Role::Marker, marker) => self.shared.state.lock().markers.recorded.push_back(marker),
-        }
-        Ok(())
-    }
-
-    fn replay_note(&mut self, note: HistoryEvent, before: Extent) -> Result<(), Stuck> {
-        // A turn that closes the execution withdraws its timers before the closing event, which is then expected.
-        if matches!(note, HistoryEvent::TimerCancelled { .. }) {
-            self.expected.push(note);
-            return Ok(());
-        }
-        self.catch_up()?;
-        let mut state = self.shared.state.lock();
-        match note {
-            HistoryEvent::TurnStarted { .. } => {
-                (state.history, self.behind, self.in_copies) = (before, Some(note), false)
-            }
-            HistoryEvent::Started { at, input, tags, seed, scheduled, .. } => {
-                state.scheduled = scheduled;
-                (state.tags, state.seed) = (tags, seed.unwrap_or(state.seed));
-                // The first execution's time is a client's, whose clock must not push the timers back.
-                if self.shared.identity.execution.number() > 0 {
-                    state.now = at;
-                }
-                if let Phase::Unstarted(_, slot) = &mut self.phase {
-                    *slot = input;
-                }
-            }
-            HistoryEvent::Rewound { at, last_step, seed, .. } => {
-                (state.steps, state.seed, self.in_copies) = (state.steps.max(last_step), seed, true);
-                state.renew_calls(at);
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// Runs the code up to the last event given. Checks that it does what the history says and no more, and
-    /// that nothing else has woken it.
-    pub fn catch_up(&mut self) -> Result<(), Stuck> {
-        if self.woken.0.load(Relaxed) && !self.is_closed() {
-            return Err(foreign_future());
-        }
-        self.shared.state.lock().replaying = true;
-        match self.behind.take() {
-            Some(HistoryEvent::TurnStarted { at }) => self.enter_turn(at)?,
-            Some(input) => self.run(input)?,
-            None => {}
-        }
-        let (is_closed, mut state) = (self.is_closed(), self.shared.state.lock());
-        for recorded in self.expected.drain(..) {
-            if let HistoryEvent::TimerCancelled { step, .. } = recorded {
-                if !is_closed && state.open.contains_key(&step) {
-                    return Err(changed_code(Some(&recorded), None));
-                }
-                continue;
-            }
-            match state.actions.pop_front() {
-                Some(actual) if same_step(&recorded, &actual) => {}
-                actual => return Err(changed_code(Some(&recorded), actual.as_ref())),
-            }
-        }
-        match state.actions.front() {
-            Some(extra) => Err(changed_code(None, Some(extra))),
-            None => state.markers.check_used(),
         }
     }
 
