@@ -2,8 +2,9 @@
 
 mod fakes;
 mod files;
-mod managing;
 mod replay;
+mod retention;
+mod schedules;
 mod time;
 mod trouble;
 
