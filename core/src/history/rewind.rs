@@ -239,7 +239,8 @@ fn afresh(mut event: HistoryEvent, since: Timestamp, now: Timestamp) -> HistoryE
             *attempt = 1
         }
         HistoryEvent::TimerCreated { fire_at, origin: TimerOrigin::ActivityTimeout { .. }, .. } => {
-            *fire_at = now + fire_at.since(since);
+            // The client's clock may be behind the orchestration's.
+            *fire_at = now.max(since) + fire_at.since(since);
         }
         HistoryEvent::StepCancelled { step, child } => {
             let (step, failure) = (*step, Failure::cancelled("the step"));
