@@ -166,12 +166,6 @@ impl Owner {
         Ok(())
     }
 
-    /// Had another worker taken over, an instance just read could be one that came after this turn.
-    async fn check_unchanged(&self) -> Result<(), Fault> {
-        let own = self.store.instance(&self.id).await?;
-        if own.is_some_and(|own| own.revision == self.revision) { Ok(()) } else { Err(Fault::Lost) }
-    }
-
     async fn upload(&self, effect: &mut Effect) -> Result<bool, Fault> {
         let Effect::Send(send) = effect else { return Ok(true) };
         send.parcel.upload(&self.store, send.parcel.change.expect).await

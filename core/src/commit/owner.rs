@@ -108,6 +108,12 @@ impl Owner {
         self.write(Some(next), vec![op], keep).await
     }
 
+    /// Fails if someone else has written the instance. What was just read could then be of their turns.
+    pub async fn check_unchanged(&self) -> Result<(), Fault> {
+        let own = self.store.instance(&self.id).await?;
+        if own.is_some_and(|own| own.revision == self.revision) { Ok(()) } else { Err(Fault::Lost) }
+    }
+
     /// Releases the lease, if it is held.
     pub async fn release(&mut self) -> Result<(), Fault> {
         if self.is_held() { self.write(None, Vec::new(), false).await } else { Ok(()) }

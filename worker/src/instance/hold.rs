@@ -73,7 +73,7 @@ pub(super) struct Hold {
     claimed_at: Timestamp,
     began: Instant,
     hints: Subscription,
-    kept: Kept,
+    pub(super) kept: Kept,
 }
 
 pub(crate) async fn run(

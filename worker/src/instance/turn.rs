@@ -32,6 +32,10 @@ impl Hold {
         let mut intake = Intake::new(self.owner.record());
         if read_inbox {
             intake = Box::pin(Intake::read(&self.owner, self.results.len())).await?;
+            // The commit would be refused, but the code must not even see the results of another holder's steps.
+            if self.kept.age().is_none_or(|age| age >= self.shared.settings.lease) {
+                Box::pin(self.owner.check_unchanged()).await?;
+            }
         }
         self.results.iter().for_each(|finished| intake.add(&self.owner, &finished.result));
         let (now, began) = (self.shared.store.now().max(self.store_time()), Instant::now());
