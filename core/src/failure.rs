@@ -33,13 +33,37 @@ pub type Result<T, E = Failure> = std::result::Result<T, E>;
 #[derive(Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Failure {
     #[n(0)]
-    kind: String,
+    kind: Box<str>,
     #[n(1)]
-    message: String,
+    message: Box<str>,
     #[n(2)]
     causes: Vec<String>,
     #[n(3)]
     permanent: bool,
+    #[n(4)]
+    guest: Option<Box<Frames>>,
+}
+
+/// One for a failure that came from another language, and one for each of its causes that there was room for.
+#[derive(Clone, PartialEq, Eq, Encode, Decode)]
+#[cbor(transparent)]
+struct Frames(#[n(0)] Vec<Frame>);
+
+/// What another language tells of an error besides its message.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Frame {
+    /// The error's type.
+    #[n(0)]
+    pub kind: String,
+    /// Its stack trace.
+    #[n(1)]
+    pub stack: Option<String>,
+    /// Whether it is not worth retrying.
+    #[n(2)]
+    pub is_permanent: bool,
+    /// Its further fields, as the guest's protocol encodes them.
+    #[cbor(n(3), with = "minicbor::bytes")]
+    pub properties: Vec<u8>,
 }
 
 impl Failure {
@@ -89,6 +113,11 @@ impl Failure {
         &self.causes
     }
 
+    /// Its stack trace, if it came from a language that gives one.
+    pub fn stack_trace(&self) -> Option<&str> {
+        self.frames().first()?.stack.as_deref()
+    }
+
     /// Whether it is marked as not worth retrying.
     pub fn is_permanent(&self) -> bool {
         self.permanent
@@ -96,7 +125,7 @@ impl Failure {
 
     /// Whether it is of the kind [`CANCELLED`](Self::CANCELLED).
     pub fn is_cancellation(&self) -> bool {
-        self.kind == Self::CANCELLED
+        self.kind() == Self::CANCELLED
     }
 
     #[doc(hidden)]
@@ -104,10 +133,44 @@ impl Failure {
         Self::new(Self::CANCELLED, format!("{what} was cancelled")).permanent()
     }
 
+    /// A failure from another language: its message and frame, and then those of each cause.
+    #[doc(hidden)]
+    pub fn from_guest(first: (String, Frame), causes: Vec<(String, Frame)>) -> Self {
+        let (causes, inner): (Vec<_>, Vec<_>) = causes.into_iter().unzip();
+        let failure = Self::with_causes(first.1.kind.clone(), first.0, causes);
+        let used = failure.message.len() + failure.causes.iter().map(String::len).sum::<usize>();
+        let (mut room, permanent) = (FAILURE_BYTES.saturating_sub(used), first.1.is_permanent);
+        let frames = [first.1].into_iter().chain(inner).take(1 + failure.causes.len()).map(|mut frame| {
+            frame.kind = shorten(frame.kind, NAME_BYTES);
+            frame.stack = frame.stack.map(|stack| shorten(stack, room.max(64)));
+            room = room.saturating_sub(frame.stack.as_ref().map_or(0, String::len));
+            if frame.properties.len() > room {
+                frame.properties.clear();
+            }
+            room -= frame.properties.len();
+            frame
+        });
+        Self { permanent, guest: Some(Box::new(Frames(frames.collect()))), ..failure }
+    }
+
+    #[doc(hidden)]
+    pub fn frames(&self) -> &[Frame] {
+        self.guest.as_ref().map_or(&[], |frames| &frames.0)
+    }
+
+    /// Whether this is a step's failure, passed on. Guests' SDKs wrap it in words of their own.
+    pub(crate) fn comes_from(&self, step: &Self) -> bool {
+        match self.guest {
+            Some(_) => self.message.contains(step.message()),
+            None => self.kind == step.kind && self.message == step.message,
+        }
+    }
+
     /// The same failure, with further causes at the end of its chain.
     pub(crate) fn and(self, causes: impl IntoIterator<Item = String>) -> Self {
         let chain = self.causes.into_iter().chain(causes);
-        Self { permanent: self.permanent, ..Self::with_causes(self.kind, self.message, chain) }
+        let longer = Self::with_causes(self.kind.into(), self.message.into(), chain);
+        Self { permanent: self.permanent, guest: self.guest, ..longer }
     }
 
     fn with_causes(kind: String, message: String, chain: impl IntoIterator<Item = String>) -> Self {
@@ -124,7 +187,7 @@ impl Failure {
             room -= cause.len();
             causes.push(cause);
         }
-        Self { kind, message, causes, permanent: false }
+        Self { kind: kind.into(), message: message.into(), causes, permanent: false, guest: None }
     }
 }
 

@@ -64,12 +64,8 @@ impl Invalid {
     }
 }
 
-pub(crate) fn at_most(
-    what: impl ToString,
-    size: usize,
-    limit: usize,
-    unit: &'static str,
-) -> Result<(), Invalid> {
+#[doc(hidden)]
+pub fn at_most(what: impl ToString, size: usize, limit: usize, unit: &'static str) -> Result<(), Invalid> {
     if size > limit {
         return Err(Invalid::TooLarge { what: what.to_string(), size, limit, unit });
     }

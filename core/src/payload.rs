@@ -33,6 +33,12 @@ impl Payload {
         Self(Some(text.into()))
     }
 
+    /// Checks the size of text that came from elsewhere.
+    #[doc(hidden)]
+    pub fn check(&self, what: impl fmt::Display, limit: usize) -> Result<(), Invalid> {
+        limits::at_most(what, self.text().map_or(0, str::len), limit, "bytes")
+    }
+
     #[doc(hidden)]
     pub fn decode_as<T: DeserializeOwned>(&self, what: impl fmt::Display) -> Result<T, Invalid> {
         let text = self.text().unwrap_or("null");

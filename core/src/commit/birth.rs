@@ -129,6 +129,7 @@ impl NewInstance {
             tags,
             start_at,
             mut terms,
+            guest,
             ..
         } = scheduled
         else {
@@ -137,7 +138,8 @@ impl NewInstance {
         spans::trace_parent(&mut terms, record);
         let options = StartOptions::new(name.into(), version.map(Into::into));
         let options = StartOptions { tags, start_at, terms: terms.at_attempt(attempt), ..options };
-        Some(Self { parent: Some(parent), ..Self::new(instance, options, input) })
+        let parent = guest.is_none_or(|imprint| !imprint.is_detached).then_some(parent);
+        Some(Self { parent, ..Self::new(instance, options, input) })
     }
 
     /// What the parent's `step` is told if another instance has the id.
@@ -205,6 +207,7 @@ impl Record {
         for event in events {
             match event {
                 HistoryEvent::CancelRequested {} => self.is_cancelling = true,
+                HistoryEvent::GuestRan { .. } => self.is_guest = true,
                 HistoryEvent::ChildScheduled { terms, .. } => {
                     self.binds_children |= terms.on_parent_end() != ParentEnd::RunOn
                 }

@@ -55,7 +55,7 @@ impl Outgoing {
     /// The page by which a parent finds its child again.
     pub(super) fn link(&self) -> Option<Op> {
         let Source::Child(child, execution) = &self.source else { return None };
-        Some(link(&child.id, *execution))
+        child.parent.is_some().then(|| link(&child.id, *execution))
     }
 }
 
@@ -132,6 +132,7 @@ impl Sender<'_> {
     fn again(&self, span: Span, event: HistoryEvent) -> Effect {
         let execution = self.record.execution;
         match event {
+            _ if event.imprint().is_some_and(|imprint| imprint.refusal.is_some()) => self.effect(span, event),
             HistoryEvent::ChildScheduled { step, .. } => Effect::Own(
                 Errand::Rejoin(execution, span.at).task(keys::activity(execution, step), TaskStart::At(0)),
             ),
@@ -148,7 +149,8 @@ impl Sender<'_> {
             return Effect::Nothing;
         };
         let (execution, own) = (self.record.execution, self.record.address());
-        let route = Address { queue: queue.as_deref().unwrap_or(own.queue), name, ..own }.route();
+        let version = event.imprint().and_then(|imprint| imprint.version.as_deref()).or(own.version);
+        let route = Address { queue: queue.as_deref().unwrap_or(own.queue), name, version, ..own }.route();
         let mut room = Message::inline_bytes(self.store.limits()) - JOB_BYTES;
         let terms = Some(Terms::NONE.inheriting(&self.record.terms)).filter(|terms| *terms != Terms::NONE);
         let inheritance = terms.map(|terms| match codec::size_of(&terms) as usize {
@@ -167,8 +169,13 @@ impl Sender<'_> {
     fn effect(&self, span: Span, event: HistoryEvent) -> Effect {
         let (execution, parent) = (self.record.execution, self.record.parent.as_ref());
         let own_step = |step| Parent { instance: self.id.clone(), execution, step };
+        if let Some(failure) = event.imprint().and_then(|imprint| imprint.refusal.clone()) {
+            return self.refuse(&event, failure);
+        }
         match event {
             HistoryEvent::ActivityScheduled { .. } => self.activity(span, event),
+            // Dapr's SDKs set one for each wait that has no timeout.
+            HistoryEvent::TimerCreated { fire_at: Timestamp::MAX, guest: Some(_), .. } => Effect::Nothing,
             HistoryEvent::TimerCreated { step, fire_at, .. } => {
                 let fired = Message::new(fire_at, Some(execution), HistoryEvent::TimerFired { step });
                 Effect::Own(Op::SetTimer(keys::timer(execution, step, fire_at), fired.encode()))
@@ -176,7 +183,7 @@ impl Sender<'_> {
             HistoryEvent::TimerCancelled { step, fire_at } => {
                 Effect::Own(Op::RemoveMessage(keys::timer(execution, step, fire_at)))
             }
-            HistoryEvent::EventSent { step, instance, name, data, wants_receipt } => {
+            HistoryEvent::EventSent { step, instance, name, data, wants_receipt, .. } => {
                 let raised = Message::new(self.now(), None, HistoryEvent::EventRaised { name, data });
                 self.message(&instance, raised, wants_receipt.then_some(step))
             }
@@ -204,6 +211,19 @@ impl Sender<'_> {
                 self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure, unstarted: false })
             }
             HistoryEvent::Terminated { .. } => self.cut_short(parent, "terminated"),
+            _ => Effect::Nothing,
+        }
+    }
+
+    /// The effect of a guest's action that breaks a limit.
+    fn refuse(&self, action: &HistoryEvent, failure: Failure) -> Effect {
+        match *action {
+            HistoryEvent::ActivityScheduled { step, .. } => {
+                self.to_self(HistoryEvent::activity_ended(step, Err(failure), Default::default()))
+            }
+            HistoryEvent::ChildScheduled { step, .. } => {
+                self.to_self(HistoryEvent::ChildFailed { step, failure, unstarted: true })
+            }
             _ => Effect::Nothing,
         }
     }

@@ -1,5 +1,7 @@
 //! Gathers what one turn takes in, never more than its commit can remove, and runs the turn.
 
+use minicbor::{Decode, Encode};
+
 use super::{ActivityResult, Owner, Turn, plan::Room};
 use crate::{
     HistoryEvent, Timestamp,
@@ -25,6 +27,27 @@ pub struct Intake {
     must_count: bool,
     /// Whether another attempt may follow a failure, and want the messages that are left.
     may_retry: bool,
+    extent: Extent,
+}
+
+/// Which of an inbox's entries a turn took in, so that another process can read the same ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+pub(super) struct Extent {
+    #[n(0)]
+    posted: usize,
+    #[n(1)]
+    timers: usize,
+    /// Of their keys, in order.
+    #[n(2)]
+    digest: i64,
+}
+
+impl Extent {
+    fn add(&mut self, key: Key) {
+        *(if key.group == 0 { &mut self.posted } else { &mut self.timers }) += 1;
+        let mix = |digest: i64, half: i64| (digest ^ half).wrapping_mul(0x0100_0000_01b3).rotate_left(29);
+        self.digest = [key.group, key.index].into_iter().fold(self.digest, mix);
+    }
 }
 
 #[derive(Debug)]
@@ -48,7 +71,8 @@ impl Intake {
     pub fn new(record: &Record) -> Self {
         let (not_before, may_retry) =
             (record.start_at.unwrap_or_default(), record.terms.fields().retry.is_some());
-        Self { items: Vec::new(), not_before, must_count: record.fresh || record.is_due, may_retry }
+        let must_count = record.fresh || record.is_due;
+        Self { items: Vec::new(), not_before, must_count, may_retry, extent: Extent::default() }
     }
 
     /// How many activities' results one turn can record. A quarter of the write is left for what the turn does.
@@ -60,8 +84,32 @@ impl Intake {
     pub async fn read(owner: &Owner, results: usize) -> Result<Self, Fault> {
         let mut room = Room::new(owner.store.limits());
         room.items = Self::capacity(owner.store.limits()) - results;
-        let limit = room.items;
-        let entries = owner.store.inbox(&owner.id, limit).await?;
+        let entries = owner.store.inbox(&owner.id, room.items).await?;
+        Self::take(owner, entries, room).await
+    }
+
+    /// Reads what an earlier [`read`](Self::read) took in, unless the inbox no longer begins with that.
+    pub(super) async fn read_again(owner: &Owner, extent: Extent) -> Result<Option<Self>, Fault> {
+        let limit = extent.posted.max(extent.timers).clamp(1, MOST_ITEMS);
+        let (mut entries, mut seen) = (owner.store.inbox(&owner.id, limit).await?, Extent::default());
+        entries.retain(|entry| {
+            seen.add(entry.key);
+            if entry.key.group == 0 { seen.posted <= extent.posted } else { seen.timers <= extent.timers }
+        });
+        let intake = Self::take(owner, entries, Room::new(owner.store.limits())).await?;
+        Ok(Some(intake).filter(|intake| intake.extent == extent))
+    }
+
+    pub(super) fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    /// The earliest that the turn's clock may be.
+    pub(super) fn not_before(&self) -> Timestamp {
+        self.not_before
+    }
+
+    async fn take(owner: &Owner, entries: Vec<Entry>, mut room: Room) -> Result<Self, Fault> {
         let (mut intake, mut part_bytes) = (Self::new(&owner.record), 0);
         // Each half of the read is as long as the room, so the merge cannot run past what is missing.
         for (key, message) in by_time(entries)? {
@@ -93,6 +141,7 @@ impl Intake {
             if kind == Kind::Timer {
                 intake.not_before = intake.not_before.max(message.at);
             }
+            intake.extent.add(key);
             intake.items.push(Item { event, removal, kind });
         }
         Ok(intake)
@@ -104,7 +153,7 @@ impl Intake {
         self.items.push(Item { event, removal: result.finish().into_iter().collect(), kind: Kind::Result });
     }
 
-    /// The news and what removes it, for a head that has no code to run.
+    /// The news and what removes it, for a head whose code, if it has any, runs elsewhere.
     pub(super) fn into_news(self) -> (Vec<HistoryEvent>, Vec<Op>) {
         let (mut events, mut removals) = (Vec::new(), Vec::new());
         for Item { event, removal, .. } in self.items {

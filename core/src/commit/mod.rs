@@ -11,6 +11,7 @@ mod dispatch;
 mod effect;
 mod errand;
 mod family;
+pub mod guest;
 mod intake;
 mod owner;
 mod parcel;

@@ -200,7 +200,7 @@ impl Owner {
     }
 
     /// Ends the instance with `event`, without running its code.
-    async fn end(&mut self, event: HistoryEvent) -> Result<(), Fault> {
+    pub(super) async fn end(&mut self, event: HistoryEvent) -> Result<(), Fault> {
         match self.settle(true).await {
             // What cannot be read can never be sent, and must not make the instance immortal.
             Err(Fault::Unreadable(_)) => {

@@ -169,6 +169,7 @@ impl Owner {
             undone: Vec::new(),
             began_at: Some(old.updated_at),
             rewound_at: None,
+            is_guest: false,
             // Its time stays that of the last turn, and so carries the clock over to the next execution.
             ..old.clone()
         };

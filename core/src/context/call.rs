@@ -39,6 +39,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Activity<I, O> {
         let cell = context.take(input, |state, input| {
             let step = state.next_step();
             let event = HistoryEvent::ActivityScheduled {
+                guest: None,
                 step,
                 name: name.to_string(),
                 input,
@@ -73,6 +74,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Orchestration<I, O> {
         let cell = context.take(checked, |state, (id, input)| {
             let step = state.next_step();
             let event = HistoryEvent::ChildScheduled {
+                guest: None,
                 step,
                 instance: id.unwrap_or_else(|| state.child_id(step)),
                 name: options.name.into_owned(),

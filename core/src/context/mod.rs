@@ -130,7 +130,7 @@ fn event_sent<T: Serialize>(
     let (instance, name) = (InstanceId::new(instance)?, event.into_name().into_owned());
     limits::check_name("the event's name", &name)?;
     let data = Payload::encode(format_args!("the data of event {name:?}"), data)?;
-    Ok(move |step| HistoryEvent::EventSent { step, instance, name, data, wants_receipt })
+    Ok(move |step| HistoryEvent::EventSent { step, instance, name, data, wants_receipt, guest: None })
 }
 
 impl fmt::Debug for Context {

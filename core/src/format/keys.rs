@@ -2,7 +2,7 @@
 //!
 //! | Group | Index | Pages | Tasks |
 //! |---|---|---|---|
-//! | 0, and the minute | random | Receipts for clients' events | Queries, at minute 0 |
+//! | 0, and the minute | random | Receipts for clients' events, and at minute 0 the ticket of a guest's turn | Queries, at minute 0 |
 //! | 1 | from the child's execution id | Links to children | The instance's timeout, and the ending of its children |
 //! | 2, and random bits | page | The parts of a large message | |
 //! | 3, and bits of the execution id | execution's number, and page or step | History | Activities, and children to rejoin |
@@ -58,6 +58,8 @@ pub(crate) fn links() -> (Key, Key) {
 }
 
 pub(crate) const DEADLINE: Key = Key::new(LINKS, i64::MAX);
+
+pub(crate) const TICKET: Key = Key::new(0, 1);
 
 pub(crate) fn orphans(parent: ExecutionId) -> Key {
     link(parent)

@@ -42,6 +42,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
             },
             1 => HistoryEvent::TurnStarted { at },
             2 => HistoryEvent::ActivityScheduled {
+                guest: None,
                 step,
                 name,
                 input: data.clone(),
@@ -54,8 +55,20 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
                 local: step % 2 == 0,
             },
             3 => HistoryEvent::ActivityFailed { step, failure, progress: data },
-            4 => HistoryEvent::TimerCreated { step, fire_at: at, origin: TimerOrigin::EventTimeout { name } },
-            5 => HistoryEvent::EventSent { step, instance, name, data, wants_receipt: step % 2 == 0 },
+            4 => HistoryEvent::TimerCreated {
+                step,
+                fire_at: at,
+                origin: TimerOrigin::EventTimeout { name },
+                guest: None,
+            },
+            5 => HistoryEvent::EventSent {
+                step,
+                instance,
+                name,
+                data,
+                wants_receipt: step % 2 == 0,
+                guest: None,
+            },
             6 => HistoryEvent::ContinuedAsNew {
                 input: data.clone(),
                 unread: vec![UnreadEvent { name, data }],
@@ -66,6 +79,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
             _ => {
                 let version = Some(name.clone());
                 HistoryEvent::ChildScheduled {
+                    guest: None,
                     step,
                     instance,
                     name,

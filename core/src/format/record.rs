@@ -91,6 +91,9 @@ pub struct Record {
     /// When a client last rewound the current execution.
     #[n(24)]
     pub(crate) rewound_at: Option<Timestamp>,
+    /// Whether code in another language has run the current execution.
+    #[cbor(n(25), with = "or_default", has_nil)]
+    pub is_guest: bool,
 }
 
 /// How an instance ended.
@@ -188,6 +191,7 @@ impl Record {
             schedule: None,
             began_at: None,
             rewound_at: None,
+            is_guest: false,
         }
     }
 

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use minicbor::{Decode, Encode};
 
-use super::{Parent, TimerOrigin, UnreadEvent};
+use super::{Imprint, Parent, Remarks, TimerOrigin, UnreadEvent};
 use crate::{
     ExecutionId, Failure, InstanceId, Payload, ScheduledRun, Terms, Timestamp,
     format::codec::{flag, map},
@@ -88,6 +88,9 @@ pub enum HistoryEvent {
         /// Whether it runs in the orchestration's worker.
         #[cbor(n(9), with = "flag", has_nil)]
         local: bool,
+        #[doc(hidden)]
+        #[n(12)]
+        guest: Option<Box<Imprint>>,
     },
     /// An activity returned.
     #[n(3)]
@@ -145,6 +148,9 @@ pub enum HistoryEvent {
         /// Its options.
         #[n(8)]
         terms: Terms,
+        #[doc(hidden)]
+        #[n(9)]
+        guest: Option<Box<Imprint>>,
     },
     /// A sub-orchestration returned.
     #[n(6)]
@@ -184,6 +190,9 @@ pub enum HistoryEvent {
         /// Why it exists.
         #[n(2)]
         origin: TimerOrigin,
+        #[doc(hidden)]
+        #[n(3)]
+        guest: Option<Box<Imprint>>,
     },
     /// A timer came due.
     #[n(9)]
@@ -234,6 +243,9 @@ pub enum HistoryEvent {
         /// Whether the code wants to learn if it found the instance.
         #[cbor(n(4), with = "flag", has_nil)]
         wants_receipt: bool,
+        #[doc(hidden)]
+        #[n(5)]
+        guest: Option<Box<Imprint>>,
     },
     /// A client suspended the instance.
     #[n(13)]
@@ -406,5 +418,14 @@ pub enum HistoryEvent {
         /// The execution that draws the random values from here on.
         #[n(3)]
         seed: ExecutionId,
+    },
+    /// Code in another language ran the turn that has just begun, and chose a version or a patch, or ran for
+    /// the first time.
+    #[n(30)]
+    #[non_exhaustive]
+    GuestRan {
+        #[doc(hidden)]
+        #[n(0)]
+        remarks: Box<Remarks>,
     },
 }

@@ -1,6 +1,7 @@
 //! An execution's history: its events, and the paged log of bytes that keeps them.
 
 mod event;
+mod imprint;
 mod log;
 mod reader;
 mod rewind;
@@ -9,6 +10,7 @@ mod saved;
 mod values;
 
 pub use event::HistoryEvent;
+pub use imprint::{Imprint, Purpose, Remarks, Trace};
 pub(crate) use log::Span;
 pub use log::{Log, Position};
 pub use reader::HistoryReader;

@@ -56,6 +56,11 @@ impl<'a> Timeline<'a> {
         Self { history, live: history.iter().enumerate().filter(counts).collect() }
     }
 
+    /// The places of the events that count, in order.
+    pub(crate) fn places(&self) -> impl Iterator<Item = usize> {
+        self.live.iter().map(|&(place, _)| place)
+    }
+
     /// The place of the first event to undo, so that the step which made the execution fail is open again.
     pub(crate) fn before_failure(&self) -> usize {
         let closing = self.history.len().saturating_sub(1);
@@ -80,7 +85,7 @@ impl<'a> Timeline<'a> {
             | HistoryEvent::ChildFailed { step, failure: own, .. }
                 if !retried.contains(step) =>
             {
-                Some(own.kind() == failure.kind() && own.message() == failure.message())
+                Some(failure.comes_from(own))
             }
             HistoryEvent::TimerFired { step } if deadlines.contains(step) => {
                 Some(failure.kind() == Failure::TIMEOUT)
@@ -168,19 +173,14 @@ impl<'a> Timeline<'a> {
         for &(_, event) in self.live.iter().take_while(|(place, _)| *place < cut) {
             match *event {
                 HistoryEvent::TurnStarted { at } => clock = at,
+                _ if event.imprint().is_some_and(|imprint| imprint.is_detached) => {}
                 HistoryEvent::ActivityScheduled { step, .. }
                 | HistoryEvent::ChildScheduled { step, .. }
                 | HistoryEvent::TimerCreated { step, .. } => _ = open.insert((step, false), (clock, event)),
                 HistoryEvent::ReceiptRequested { step } => _ = open.insert((step, true), (clock, event)),
                 HistoryEvent::ReceiptArrived { step, .. } => _ = open.remove(&(step, true)),
                 HistoryEvent::StepCancelled { step, .. } => _ = open.insert((step, false), (clock, event)),
-                HistoryEvent::ActivityCompleted { step, .. }
-                | HistoryEvent::ActivityFailed { step, .. }
-                | HistoryEvent::ChildCompleted { step, .. }
-                | HistoryEvent::ChildFailed { step, .. }
-                | HistoryEvent::TimerFired { step }
-                | HistoryEvent::TimerCancelled { step, .. } => _ = open.remove(&(step, false)),
-                _ => {}
+                _ => _ = event.ended_step().and_then(|step| open.remove(&(step, false))),
             }
         }
         open.into_iter()

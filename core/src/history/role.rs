@@ -1,6 +1,6 @@
 //! What each event is to the engine.
 
-use super::HistoryEvent;
+use super::{HistoryEvent, Imprint};
 use crate::{Failure, Payload};
 
 /// What an event is to replay.
@@ -46,12 +46,14 @@ impl HistoryEvent {
             | Self::Terminated { .. }
             | Self::Aborted { .. }
             | Self::Retrying { .. }
+            | Self::GuestRan { .. }
             | Self::Rewound { .. } => Role::Note,
         }
     }
 
     /// The number of the step that this event begins, if it begins one.
-    pub(crate) fn new_step(&self) -> Option<u32> {
+    #[doc(hidden)]
+    pub fn new_step(&self) -> Option<u32> {
         match *self {
             Self::ActivityScheduled { step, .. }
             | Self::ChildScheduled { step, .. }
@@ -60,6 +62,38 @@ impl HistoryEvent {
             | Self::CancelSent { step, .. } => Some(step),
             _ => None,
         }
+    }
+
+    /// The number of the step that this event ends, if it ends one.
+    #[doc(hidden)]
+    pub fn ended_step(&self) -> Option<u32> {
+        match *self {
+            Self::ActivityCompleted { step, .. }
+            | Self::ActivityFailed { step, .. }
+            | Self::ChildCompleted { step, .. }
+            | Self::ChildFailed { step, .. }
+            | Self::TimerFired { step }
+            | Self::TimerCancelled { step, .. } => Some(step),
+            _ => None,
+        }
+    }
+
+    /// What a guest said about this action, if a guest made it.
+    #[doc(hidden)]
+    pub fn imprint(&self) -> Option<&Imprint> {
+        match self {
+            Self::ActivityScheduled { guest, .. }
+            | Self::ChildScheduled { guest, .. }
+            | Self::TimerCreated { guest, .. }
+            | Self::EventSent { guest, .. } => guest.as_deref(),
+            _ => None,
+        }
+    }
+
+    /// The number that a guest knows this action by.
+    #[doc(hidden)]
+    pub fn action_id(&self) -> Option<i32> {
+        self.imprint().map(|imprint| imprint.id).or_else(|| self.new_step().map(u32::cast_signed))
     }
 
     /// Whether another execution follows this event.

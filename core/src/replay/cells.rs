@@ -121,7 +121,7 @@ impl State {
     pub(super) fn timer(&mut self, fire_at: Timestamp, origin: TimerOrigin, open: Open) -> u32 {
         let step = self.next_step();
         self.open.insert(step, open);
-        self.act(HistoryEvent::TimerCreated { step, fire_at, origin });
+        self.act(HistoryEvent::TimerCreated { step, fire_at, origin, guest: None });
         step
     }
 
