@@ -56,8 +56,8 @@ pub use list::{List, Page, PageToken};
 pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
     Cadence, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed, Orchestration, Overlap,
-    Parent, ParentEnd, Payload, Query, RetryPolicy, SavedHistory, Schedule, ScheduledRun, Status, Terms,
-    TimerOrigin, Timestamp, UnreadEvent,
+    Parent, ParentEnd, Payload, Priority, Query, RetryPolicy, SavedHistory, Schedule, ScheduledRun, Status,
+    Terms, TimerOrigin, Timestamp, UnreadEvent,
     backend::{BackendExt, Codec, CodecError, StoreError, WriteLimits},
 };
 pub use purge::Purge;

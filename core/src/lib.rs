@@ -30,7 +30,7 @@ pub use failure::{Failure, Result};
 pub use history::{HistoryEvent, Parent, SavedHistory, TimerOrigin, UnreadEvent};
 pub use ids::{ExecutionId, InstanceId};
 pub use limits::Invalid;
-pub use names::{Activity, Event, Orchestration, Query, TimedEvent};
+pub use names::{Activity, Event, Orchestration, Priority, Query, TimedEvent};
 pub use payload::Payload;
 pub use retry::RetryPolicy;
 pub use schedule::{Cadence, Missed, Overlap, Schedule, ScheduledRun};

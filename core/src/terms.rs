@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use crate::{
-    Invalid,
+    Invalid, Priority,
     format::{codec::or_default, route::DEFAULT_QUEUE},
     limits,
     retry::StoredPolicy,
@@ -50,6 +50,8 @@ pub(crate) struct Fields {
     pub(crate) failed_attempts: u32,
     #[n(6)]
     pub(crate) retry: Option<StoredPolicy>,
+    #[n(7)]
+    pub(crate) priority: Option<Priority>,
 }
 
 static NONE: Fields = Fields {
@@ -60,6 +62,7 @@ static NONE: Fields = Fields {
     on_parent_end: ParentEnd::RunOn,
     failed_attempts: 0,
     retry: None,
+    priority: None,
 };
 
 impl Terms {
@@ -68,6 +71,11 @@ impl Terms {
     /// The task queue.
     pub fn queue(&self) -> &str {
         self.fields().queue.as_deref().unwrap_or(DEFAULT_QUEUE)
+    }
+
+    /// The priority.
+    pub fn priority(&self) -> Priority {
+        self.fields().priority.unwrap_or_default()
     }
 
     /// The memo.
@@ -110,11 +118,12 @@ impl Terms {
         self
     }
 
-    /// Fills in what a child or an activity gets from its caller: the queue, the memo and the headers.
+    /// Fills in what a child or an activity gets from its caller: the queue, the priority, the memo and the headers.
     pub(crate) fn inheriting(mut self, caller: &Self) -> Self {
         let Some(caller) = &caller.0 else { return self };
         let own = self.edit();
         own.queue = own.queue.take().or_else(|| caller.queue.clone());
+        own.priority = own.priority.or(caller.priority);
         for (own, theirs) in [(&mut own.memo, &caller.memo), (&mut own.headers, &caller.headers)] {
             let overrides = std::mem::replace(own, theirs.clone());
             own.extend(overrides);
@@ -144,6 +153,7 @@ impl fmt::Debug for Terms {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Terms")
             .field("queue", &self.queue())
+            .field("priority", &self.priority())
             .field("memo", self.memo())
             .field("headers", &self.headers().keys())
             .field("timeout", &self.timeout())

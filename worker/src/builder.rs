@@ -9,9 +9,10 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     ActivityContext, Next, Worker,
-    activity::{Interceptor, around},
+    activity::{Interceptor, Pool, around},
     registry::Registry,
     retention::Retention,
+    scheduling::Scheduling,
 };
 
 /// Registers code with a worker and sets its limits. [`Worker::builder`] makes one.
@@ -22,6 +23,7 @@ pub struct WorkerBuilder {
     interceptors: Vec<Interceptor>,
     settings: Settings,
     pub(crate) retention: Retention,
+    pub(crate) scheduling: Scheduling,
     /// The first mistake, which `start` reports.
     pub(crate) checked: Result<(), Invalid>,
 }
@@ -58,6 +60,7 @@ impl WorkerBuilder {
             interceptors: Vec::new(),
             settings,
             retention: Retention::default(),
+            scheduling: Scheduling::default(),
             checked: Ok(()),
         }
     }
@@ -76,7 +79,7 @@ impl WorkerBuilder {
     }
 
     /// Runs `function` for calls of `name`. It may run more than once for one call, if a worker dies before
-    /// the result is recorded. It must not block its thread: use `tokio::task::spawn_blocking` for that.
+    /// the result is recorded. It must not block its thread: see [`blocking_activity`](Self::blocking_activity).
     pub fn activity<I, O, F, Fut>(mut self, name: Activity<I, O>, function: F) -> Self
     where
         I: DeserializeOwned,
@@ -85,6 +88,34 @@ impl WorkerBuilder {
         Fut: Future<Output = Result<O>> + Send,
     {
         self.checked = self.checked.and(self.registry.add_activity(name.name(), function));
+        self
+    }
+
+    /// Like [`activity`](Self::activity), for code that blocks, as on a file or a synchronous driver. It runs on
+    /// one of the [`blocking_threads`](Self::blocking_threads).
+    ///
+    /// A thread cannot be stopped. After a timeout or a shutdown's grace the code runs on, and its thread counts
+    /// as taken, so long work should look at [`interruption`](ActivityContext::interruption) now and then.
+    pub fn blocking_activity<I, O, F>(mut self, name: Activity<I, O>, function: F) -> Self
+    where
+        I: DeserializeOwned,
+        O: Serialize,
+        F: Fn(ActivityContext, I) -> Result<O> + Send + Sync + 'static,
+    {
+        self.checked =
+            self.checked.and(self.registry.add_thread_activity(name.name(), Pool::Blocking, function));
+        self
+    }
+
+    /// Like [`blocking_activity`](Self::blocking_activity), for code that keeps a core busy. It runs on one of
+    /// the [`cpu_threads`](Self::cpu_threads), and is claimed only when one is free.
+    pub fn cpu_activity<I, O, F>(mut self, name: Activity<I, O>, function: F) -> Self
+    where
+        I: DeserializeOwned,
+        O: Serialize,
+        F: Fn(ActivityContext, I) -> Result<O> + Send + Sync + 'static,
+    {
+        self.checked = self.checked.and(self.registry.add_thread_activity(name.name(), Pool::Cpu, function));
         self
     }
 
@@ -183,13 +214,14 @@ impl WorkerBuilder {
     pub fn start(mut self) -> Result<Worker, Invalid> {
         self.checked?;
         self.settings.check()?;
+        self.scheduling.check(&self.registry)?;
         if tokio::runtime::Handle::try_current().is_err() {
             return Err(Invalid::malformed("a worker", "must be started inside a tokio runtime"));
         }
         for handler in self.registry.activities.values_mut() {
             *handler = self.interceptors.iter().rev().cloned().fold(handler.clone(), around);
         }
-        let worker = Worker::spawn(self.backend, self.registry, self.settings);
+        let worker = Worker::spawn(self.backend, self.registry, self.settings, self.scheduling);
         self.retention.spawn(&worker.0);
         Ok(worker)
     }

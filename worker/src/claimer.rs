@@ -2,8 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use outlast_core::{
-    backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, Route, StoreError, Topic},
+    Priority,
+    backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, StoreError, Topic},
     engine::{meters, route::Address},
 };
 use tokio::time::{Instant, sleep};
@@ -11,57 +13,40 @@ use tokio::time::{Instant, sleep};
 use crate::{
     activity, errand, instance,
     lease::Grant,
-    slots::{Slot, Slots},
+    scheduling::{Bars, Lane, PATIENCE, Room, Sharer, Sort},
+    slots::Slots,
     worker::Shared,
 };
 
-/// The most instances, and the most tasks, in one claim.
-const MOST_PER_CLAIM: usize = 512;
-/// How long queued work waits before the fast path stops passing slots on.
-const PATIENCE: Millis = 50;
 /// A store's queues may lag behind its hints, so an idle worker looks again this soon, and then ever later.
 const SECOND_LOOK: Duration = Duration::from_millis(10);
 
-/// The sorts of work that have slots of their own.
-#[derive(Clone, Copy, PartialEq)]
-enum Sort {
-    Instance,
-    Activity,
-    Errand,
-}
-
-impl Sort {
-    fn of(kind: QueueKind, route: &Route) -> Self {
-        match kind {
-            QueueKind::Instances => Self::Instance,
-            QueueKind::Tasks if Address::of(route).is_some_and(|address| !address.is_query) => Self::Activity,
-            QueueKind::Tasks => Self::Errand,
-        }
-    }
-}
-
 /// What one look at the queues came to.
 enum Round {
+    /// There may be more to do at once.
     Claimed,
     /// Work was due, and others got it first or the store's index is behind.
     Missed,
-    /// Nothing to claim for this long, unless a hint comes or the sorts marked get a free slot.
-    Idle {
-        pause: Duration,
-        instances: bool,
-        activities: bool,
-        errands: bool,
-    },
+    /// Nothing to claim for this long, unless a hint comes or one of the `full` gets a free slot.
+    Idle { pause: Duration, full: Vec<Arc<Slots>> },
+}
+
+/// What one round leaves for the next.
+struct Memory {
+    /// For each [`Sort`]. Only that of activities has the user's strategy.
+    sharers: [Sharer; 3],
+    bars: Bars,
 }
 
 pub(crate) async fn run(shared: Arc<Shared>) {
     let (store, query) = (&shared.store, shared.registry.queues());
+    let mut memory = Memory { sharers: std::array::from_fn(|_| Sharer::new()), bars: Bars::default() };
     let mut hints = store.backend().wakeups().subscribe(Topic::WORK);
     let (mut misses, mut failures) = (0_u32, 0_u32);
     let mut next_look = SECOND_LOOK;
     while !shared.stopping.is_cancelled() {
         hints.clear();
-        let round = round(&shared, &query).await;
+        let round = round(&shared, &query, &mut memory).await;
         match (&round, failures) {
             (Err(error), 0) => tracing::warn!(%error, "cannot claim work; waiting for the store"),
             (Ok(_), 1..) => tracing::info!("the store is back"),
@@ -77,15 +62,15 @@ pub(crate) async fn run(shared: Arc<Shared>) {
                 biased;
                 () = shared.stopping.cancelled() => {}
                 () = hints.hinted() => {}
+                () = shared.lobby.arrived.notified() => {}
                 _ = store.back_off(misses - 1) => {}
             },
-            Ok(Round::Idle { pause, instances, activities, errands }) => tokio::select! {
+            Ok(Round::Idle { pause, full }) => tokio::select! {
                 biased;
                 () = shared.stopping.cancelled() => {}
                 () = hints.hinted() => {}
-                () = shared.instance_slots.available(), if instances => {}
-                () = shared.activity_slots.available(), if activities => {}
-                () = shared.errand_slots.available(), if errands => {}
+                () = shared.lobby.arrived.notified() => {}
+                () = any_available(&full), if !full.is_empty() => {}
                 () = sleep(pause.min(longest)) => next_look = longest.saturating_mul(4),
             },
             Err(_) => drop(shared.stopping.run_until_cancelled(store.back_off(failures)).await),
@@ -93,102 +78,121 @@ pub(crate) async fn run(shared: Arc<Shared>) {
     }
 }
 
-async fn round(shared: &Arc<Shared>, query: &QueueQuery) -> Result<Round, StoreError> {
+async fn any_available(full: &[Arc<Slots>]) {
+    full.iter().map(|slots| slots.available()).collect::<FuturesUnordered<_>>().next().await;
+}
+
+async fn round(shared: &Arc<Shared>, query: &QueueQuery, memory: &mut Memory) -> Result<Round, StoreError> {
     let backend = shared.store.backend();
     let mut queues = backend.queues(query.clone()).await?;
     queues.due.retain(|(queue, _)| shared.registry.serves(queue));
-    queues.due.sort_unstable();
-    let now = queues.now;
-
-    // Random, because a counter can fall into step with the work and pick the same queue each time.
-    let (mut wants, rotation) = (Vec::new(), shared.store.environment().random() as usize);
+    let (now, locals) = (queues.now, shared.lobby.lines());
     let due = queues.due.iter().filter(|(_, due)| *due <= now);
-    let due: Vec<_> =
-        due.map(|(queue, due)| (Sort::of(queue.kind, &queue.route), queue, now - due)).collect();
-    let mut reserve = |sort, slots| share(&due, sort, slots, rotation, &mut wants);
-    let slots = [
-        reserve(Sort::Instance, &shared.instance_slots),
-        reserve(Sort::Activity, &shared.activity_slots),
-        reserve(Sort::Errand, &shared.errand_slots),
-    ];
-    if wants.is_empty() {
-        let is_due = |wanted| due.iter().any(|(sort, ..)| *sort == wanted);
-        let [instances, activities, errands] = [Sort::Instance, Sort::Activity, Sort::Errand].map(is_due);
-        // Look again when something comes due, and when what is due has waited long enough to contest a slot.
-        let times = queues.due.iter().map(|&(_, due)| if due <= now { due + PATIENCE } else { due });
-        let next = times.filter(|&at| at > now).min().map(|at| Duration::from_millis(at.abs_diff(now)));
-        let pause = next.unwrap_or(Duration::MAX).min(backend.wakeups().poll_interval());
-        return Ok(Round::Idle { pause, instances, activities, errands });
-    }
+    let mut lanes: Vec<_> = due.map(|(queue, due)| lane(shared, queue, span(now, *due))).collect();
+    lanes.extend(locals.iter().map(|&(ref name, priority, most, waited)| {
+        let room = shared.local_room(name);
+        Lane { sort: Sort::Activity, name, priority, waited, queue: None, most, room, seats: Vec::new() }
+    }));
+    memory.share(shared, &mut lanes);
 
+    if lanes.iter().all(|lane| lane.seats.is_empty()) {
+        let Some(full) = lanes.iter().map(|lane| lane.room.blocker().cloned()).collect() else {
+            return Ok(Round::Claimed);
+        };
+        // Look again when something comes due, and when what is due has waited long enough to contest a slot.
+        let coming = queues.due.iter().filter(|(_, due)| *due > now).map(|(_, due)| span(*due, now));
+        let contests = lanes.iter().map(|lane| PATIENCE.saturating_sub(lane.waited));
+        let next = coming.chain(contests).filter(|pause| !pause.is_zero()).min();
+        return Ok(Round::Idle {
+            pause: next.unwrap_or(Duration::MAX).min(backend.wakeups().poll_interval()),
+            full,
+        });
+    }
+    let mut wants = Vec::new();
+    for lane in lanes.iter_mut().filter(|lane| !lane.seats.is_empty()) {
+        match lane.queue {
+            Some(queue) => wants.push((queue.clone(), lane.seats.len())),
+            None => shared.lobby.admit(lane.name, lane.priority, std::mem::take(&mut lane.seats)),
+        }
+    }
+    if wants.is_empty() {
+        return Ok(Round::Claimed);
+    }
     let grant = Grant { token: shared.store.environment().token(), asked_at: Instant::now() };
     let claimed = backend.claim(Claim::new(wants, grant.token, shared.settings.lease)).await?;
     if claimed.instances.is_empty() && claimed.tasks.is_empty() {
         return Ok(Round::Missed);
     }
-    report_waits(&due, &claimed);
-    start(shared, claimed, grant, slots);
+    report_waits(&lanes, &claimed);
+    start(shared, claimed, grant, lanes);
     Ok(Round::Claimed)
 }
 
+/// A queue with work that is due. Its room is all that decides how much may be taken from it.
+fn lane<'a>(shared: &Shared, queue: &'a Queue, waited: Duration) -> Lane<'a> {
+    let address = Address::of(&queue.route);
+    let (name, priority) = address.map_or(("", Priority::Normal), |address| (address.name, address.priority));
+    let (sort, room) = match queue.kind {
+        QueueKind::Instances => (Sort::Instance, Room::new(&shared.instance_slots)),
+        QueueKind::Tasks if address.is_some_and(|address| !address.is_query) => {
+            (Sort::Activity, shared.activity_room(name))
+        }
+        QueueKind::Tasks => (Sort::Errand, Room::new(&shared.errand_slots)),
+    };
+    Lane { sort, name, priority, waited, queue: Some(queue), most: usize::MAX, room, seats: Vec::new() }
+}
+
+fn span(later: Millis, earlier: Millis) -> Duration {
+    Duration::from_millis(later.abs_diff(earlier))
+}
+
+impl Memory {
+    /// Gives each lane its seats.
+    fn share(&mut self, shared: &Shared, lanes: &mut [Lane<'_>]) {
+        let next = shared.next_strategy.lock().take();
+        if let Some(strategy) = next {
+            self.sharers[Sort::Activity as usize].replace(strategy);
+        }
+        // Random, because a counter can fall into step with the work and pick the same queue each time.
+        let rotation = shared.store.environment().random() as usize;
+        lanes.sort_unstable_by_key(|lane| (lane.sort, lane.name, lane.priority, lane.queue));
+        for lanes in lanes.chunk_by_mut(|a, b| a.sort == b.sort) {
+            self.sharers[lanes[0].sort as usize].share(lanes, rotation);
+        }
+        self.bars.update(lanes);
+    }
+}
+
 /// A claim does not say when each item was due, so the oldest of each queue stands for them.
-fn report_waits(waited: &[(Sort, &Queue, Millis)], claimed: &Claimed) {
-    for &(sort, queue, waited) in waited {
-        let kind = match sort {
-            Sort::Instance if !claimed.instances.is_empty() => "instance",
+fn report_waits(lanes: &[Lane<'_>], claimed: &Claimed) {
+    for (lane, queue) in lanes.iter().filter_map(|lane| Some((lane, lane.queue?))) {
+        let kind = match lane.sort {
+            Sort::Instance if !claimed.instances.is_empty() && !lane.seats.is_empty() => "instance",
             Sort::Activity if claimed.tasks.iter().any(|task| task.route == queue.route) => "activity",
             _ => continue,
         };
         if let Some(address) = Address::of(&queue.route) {
-            meters::queue_wait(
-                kind,
-                address.queue,
-                address.name,
-                Duration::from_millis(waited.unsigned_abs()),
-            );
+            meters::queue_wait(kind, address.queue, address.name, lane.waited);
         }
     }
 }
 
-/// Takes the free slots, and shares them evenly among the due queues of one sort. `rotation` decides which
-/// get the odd ones, so that each queue has its turn even when only one slot is free.
-fn share(
-    waited: &[(Sort, &Queue, Millis)],
-    sort: Sort,
-    slots: &Arc<Slots>,
-    rotation: usize,
-    wants: &mut Vec<(Queue, usize)>,
-) -> Vec<Slot> {
-    let due: Vec<_> = waited.iter().filter(|(own, ..)| *own == sort).collect();
-    let taken = if due.is_empty() { Vec::new() } else { slots.take(MOST_PER_CLAIM) };
-    let is_overdue = due.iter().any(|(.., waited)| *waited >= PATIENCE);
-    slots.set_contested(is_overdue && (taken.is_empty() || slots.is_contested()));
-    for (place, &&(_, queue, _)) in due.iter().enumerate() {
-        let is_odd = (place + rotation % due.len()) % due.len() < taken.len() % due.len();
-        let count = taken.len() / due.len() + usize::from(is_odd);
-        if count > 0 {
-            wants.push((queue.clone(), count));
-        }
-    }
-    taken
-}
-
-fn start(
-    shared: &Arc<Shared>,
-    claimed: Claimed,
-    grant: Grant,
-    [instances, mut activities, mut errands]: [Vec<Slot>; 3],
-) {
-    for (instance, slot) in claimed.instances.into_iter().zip(instances) {
-        shared.spawn(instance::run(shared.clone(), instance, grant, claimed.now, slot));
+fn start(shared: &Arc<Shared>, claimed: Claimed, grant: Grant, mut lanes: Vec<Lane<'_>>) {
+    // A claim does not say which queue an instance came from, and all have the same slots.
+    let of_instances = lanes.iter_mut().filter(|lane| lane.sort == Sort::Instance);
+    for (instance, seat) in
+        claimed.instances.into_iter().zip(of_instances.flat_map(|lane| lane.seats.drain(..)))
+    {
+        shared.spawn(instance::run(shared.clone(), instance, grant, claimed.now, seat.slot));
     }
     for task in claimed.tasks {
-        let is_activity = Sort::of(QueueKind::Tasks, &task.route) == Sort::Activity;
-        match if is_activity { activities.pop() } else { errands.pop() } {
-            Some(slot) if is_activity => {
-                shared.spawn(activity::run_claimed(shared.clone(), task, grant, slot))
+        let is_own = |queue: &Queue| queue.kind == QueueKind::Tasks && queue.route == task.route;
+        let lane = lanes.iter_mut().find(|lane| lane.queue.is_some_and(is_own));
+        match lane.and_then(|lane| Some((lane.sort, lane.seats.pop()?))) {
+            Some((Sort::Activity, seat)) => {
+                shared.spawn(activity::run_claimed(shared.clone(), task, grant, seat))
             }
-            Some(slot) => shared.spawn(errand::run(shared.clone(), task, grant, slot)),
+            Some((_, seat)) => shared.spawn(errand::run(shared.clone(), task, grant, seat.slot)),
             None => {}
         }
     }

@@ -47,13 +47,19 @@ struct Entry {
 
 /// A lease that is renewed until this is dropped.
 pub(crate) struct Kept {
-    keeper: Keeper,
-    serial: u64,
+    pub(crate) standing: Standing,
     /// Set when the store says that the lease is lost, or has not confirmed it for its whole length.
     /// Only the store's own check at the next write is certain.
     pub(crate) lost: CancellationToken,
     /// Notified when its task is asked to cancel.
     pub(crate) cancelled: Arc<Notify>,
+}
+
+/// A view of a lease, which does not keep it.
+#[derive(Clone)]
+pub(crate) struct Standing {
+    keeper: Keeper,
+    serial: u64,
 }
 
 impl Keeper {
@@ -67,7 +73,7 @@ impl Keeper {
             serial,
             Entry { lease, confirmed: grant.asked_at, lost: lost.clone(), cancelled: cancelled.clone() },
         );
-        Kept { keeper: self.clone(), serial, lost, cancelled }
+        Kept { standing: Standing { keeper: self.clone(), serial }, lost, cancelled }
     }
 
     /// Tells those of an instance's `tasks` that run here to cancel, sooner than a renewal would.
@@ -142,6 +148,12 @@ impl Keeper {
 }
 
 impl Kept {
+    pub(crate) fn age(&self) -> Option<Duration> {
+        self.standing.age()
+    }
+}
+
+impl Standing {
     /// How long ago the store last confirmed the lease, or `None` if it has said that the lease is lost.
     pub(crate) fn age(&self) -> Option<Duration> {
         self.keeper.0.lock().kept.get(&self.serial).map(|entry| entry.confirmed.elapsed())
@@ -150,6 +162,6 @@ impl Kept {
 
 impl Drop for Kept {
     fn drop(&mut self) {
-        self.keeper.0.lock().kept.remove(&self.serial);
+        self.standing.keeper.0.lock().kept.remove(&self.standing.serial);
     }
 }

@@ -37,18 +37,20 @@ mod instance;
 mod lease;
 mod registry;
 mod retention;
+mod scheduling;
 mod slots;
 mod testing;
 mod worker;
 
-pub use activity::{ActivityContext, Interruption, Next};
+pub use activity::{ActivityContext, Interruption, Next, Observer, Outcome};
 pub use builder::WorkerBuilder;
 #[cfg(feature = "opentelemetry")]
 pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
     Activity, Callable, Child, Context, ContinueAsNew, Either, Event, ExecutionId, Failure, InstanceId,
-    Invalid, Orchestration, Parent, ParentEnd, Payload, Query, Result, RetryPolicy, Saga, ScheduledRun,
-    Status, Step, TimedEvent, Timestamp, Uuid, Waitable,
+    Invalid, Orchestration, Parent, ParentEnd, Payload, Priority, Query, Result, RetryPolicy, Saga,
+    ScheduledRun, Status, Step, TimedEvent, Timestamp, Uuid, Waitable,
     backend::{BackendExt, Codec, CodecError, WriteLimits},
 };
+pub use scheduling::{PriorityOrder, RoundRobin, Snapshot, Strategy, Usage, Waiting};
 pub use worker::Worker;

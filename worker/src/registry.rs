@@ -17,7 +17,10 @@ use outlast_core::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::ActivityContext;
+use crate::{
+    ActivityContext,
+    activity::{Pool, Threads},
+};
 
 pub(crate) type Handler<C> = Arc<dyn Fn(C, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
 
@@ -30,6 +33,9 @@ pub(crate) struct Registry {
     /// Only in a test, where one worker stands in for all.
     pub(crate) serves_every_queue: bool,
     pub(crate) activities: BTreeMap<String, Handler<ActivityContext>>,
+    /// The pool of each activity that runs on a thread.
+    pub(crate) pools: BTreeMap<String, Pool>,
+    pub(crate) threads: Arc<Threads>,
 }
 
 /// A user's function, which takes a context of type `C` and an `I`.
@@ -69,6 +75,32 @@ impl Registry {
     ) -> Result<(), Invalid> {
         check_name("the activity's name", name)?;
         add(&mut self.activities, name, format!("activity {name:?}"), ActivityContext::check_start, function)
+    }
+
+    /// The input and the result are decoded and encoded on the thread too.
+    pub(crate) fn add_thread_activity<I: DeserializeOwned, O: Serialize>(
+        &mut self,
+        name: &str,
+        pool: Pool,
+        function: impl Fn(ActivityContext, I) -> Result<O> + Send + Sync + 'static,
+    ) -> Result<(), Invalid> {
+        check_name("the activity's name", name)?;
+        let label = format!("activity {name:?}");
+        check_new(&self.activities, name, &label)?;
+        let code = Arc::new(move |context: ActivityContext, input: Payload| -> Result<Payload> {
+            let decoded = input.decode_as(format_args!("the input of {label}"))?;
+            drop(input);
+            context.check_start()?;
+            Ok(Payload::encode(format_args!("the result of {label}"), &function(context, decoded)?)?)
+        });
+        let threads = self.threads.clone();
+        let handler: Handler<ActivityContext> = Arc::new(move |context, input| {
+            let code = code.clone();
+            Box::pin(threads.clone().run(pool, context, move |context| code(context, input)))
+        });
+        self.activities.insert(name.to_owned(), handler);
+        self.pools.insert(name.to_owned(), pool);
+        Ok(())
     }
 
     pub(crate) fn add_task_queue(&mut self, name: String) -> Result<(), Invalid> {
@@ -122,6 +154,13 @@ impl Registry {
     }
 }
 
+fn check_new<T>(handlers: &BTreeMap<String, T>, name: &str, label: &str) -> Result<(), Invalid> {
+    if handlers.contains_key(name) {
+        return Err(Invalid::malformed(format!("the {label}"), "is registered twice"));
+    }
+    Ok(())
+}
+
 fn add<C: Send + 'static, I: DeserializeOwned, O: Serialize>(
     handlers: &mut BTreeMap<String, Handler<C>>,
     name: &str,
@@ -129,9 +168,7 @@ fn add<C: Send + 'static, I: DeserializeOwned, O: Serialize>(
     may_start: fn(&C) -> Result<()>,
     function: impl Function<C, I, O>,
 ) -> Result<(), Invalid> {
-    if handlers.contains_key(name) {
-        return Err(Invalid::malformed(format!("the {label}"), "is registered twice"));
-    }
+    check_new(handlers, name, &label)?;
     let shared = Arc::new((label, function));
     let handler = move |context, input: Payload| -> BoxFuture<'static, Result<Payload>> {
         let shared = shared.clone();

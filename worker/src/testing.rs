@@ -1,9 +1,9 @@
 //! What `outlast-testing` needs of a builder. It is no part of the public API, and can change in any release.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use outlast_core::{
-    Context, Invalid, Payload,
+    Context, Invalid, Payload, Priority,
     engine::{
         ANY_VERSION, Code,
         route::{Address, DEFAULT_QUEUE},
@@ -21,6 +21,11 @@ impl WorkerBuilder {
         // Its rounds would stop a skipping clock each minute, and purge what the test means to read.
         self.retention = Retention::default();
         self.registry.serves_every_queue = true;
+        // So would its readings, and a test must not depend on how busy the machine is.
+        self.scheduling.pressure.turn_off();
+        self.registry.threads.uses_runtime.store(true, Relaxed);
+        self.registry.pools.retain(|name, _| !top.registry.activities.contains_key(name));
+        self.registry.pools.extend(top.registry.pools);
         self.registry.activities.extend(top.registry.activities);
         for (name, versions) in top.registry.orchestrations {
             let beneath = self.registry.orchestrations.entry(name).or_default();
@@ -52,7 +57,16 @@ impl WorkerBuilder {
         self.registry.serves_every_queue = true;
         let registry = self.registry;
         Ok(move |name: &str, version: Option<&str>| {
-            registry.orchestration(Address { queue: DEFAULT_QUEUE, name, version, is_query: false }).cloned()
+            registry
+                .orchestration(Address {
+                    queue: DEFAULT_QUEUE,
+                    name,
+                    version,
+                    is_query: false,
+                    priority: Priority::Normal,
+                    depth: 0,
+                })
+                .cloned()
         })
     }
 }

@@ -7,16 +7,19 @@ use outlast_core::{
     backend::{Backend, StoredTask},
     engine::{Fault, Store, meters},
 };
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    WorkerBuilder,
+    Strategy, WorkerBuilder,
+    activity::Watchers,
     builder::Settings,
     claimer,
     instance::{self, Cache, Desks, Runner},
     lease::Keeper,
     registry::Registry,
+    scheduling::{Limits, Lobby, Pressure, Room, Scheduling, regulate},
     slots::Slots,
 };
 
@@ -44,6 +47,14 @@ pub(crate) struct Shared {
     pub(crate) activity_slots: Arc<Slots>,
     /// For queries and the engine's own tasks, which must not wait behind activities.
     pub(crate) errand_slots: Arc<Slots>,
+    /// For local activities. Only backpressure bounds them.
+    pub(crate) local_slots: Arc<Slots>,
+    limits: Limits,
+    pub(crate) lobby: Lobby,
+    pub(crate) pressure: Pressure,
+    /// The claimer takes it from here, so that no lock is held around the user's code.
+    pub(crate) next_strategy: Mutex<Option<Box<dyn Strategy>>>,
+    pub(crate) watchers: Watchers,
     pub(crate) runner: Runner,
     /// Take no new work.
     pub(crate) stopping: CancellationToken,
@@ -59,11 +70,18 @@ impl Worker {
         WorkerBuilder::new(Arc::new(store))
     }
 
-    pub(crate) fn spawn(backend: Arc<dyn Backend>, registry: Registry, settings: Settings) -> Self {
+    pub(crate) fn spawn(
+        backend: Arc<dyn Backend>,
+        registry: Registry,
+        settings: Settings,
+        scheduling: Scheduling,
+    ) -> Self {
         meters::describe();
         let store = Store::new(backend, |pause| Box::pin(sleep(pause)), OUTAGE_PATIENCE, settings.lease);
+        let dropped = CancellationToken::new();
         let shared = Arc::new(Shared {
             store: store.waiting_for_room(),
+            limits: scheduling.limits(&registry, &dropped),
             registry,
             settings,
             keeper: Keeper::default(),
@@ -72,16 +90,24 @@ impl Worker {
             instance_slots: Slots::new(settings.max_instances),
             activity_slots: Slots::new(settings.max_activities),
             errand_slots: Slots::new(MOST_ERRANDS),
+            local_slots: Slots::new(usize::MAX),
+            lobby: Lobby::default(),
+            pressure: scheduling.pressure,
+            next_strategy: scheduling.strategy.into(),
+            watchers: Watchers::new(scheduling.observers),
             runner: Runner::new(settings.turn_limit),
             stopping: CancellationToken::new(),
             grace_over: CancellationToken::new(),
-            dropped: CancellationToken::new(),
+            dropped,
             tasks: TaskTracker::new(),
         });
         // Untracked, because leases must be kept until the last tracked task has ended.
         tokio::spawn(
             shared.dropped.clone().run_until_cancelled_owned(shared.keeper.clone().run(shared.store.clone())),
         );
+        if let Some(regulator) = regulate(shared.clone()) {
+            shared.spawn(shared.stopping.clone().run_until_cancelled_owned(regulator));
+        }
         shared.spawn(claimer::run(shared.clone()));
         shared.spawn(
             shared.stopping.clone().run_until_cancelled_owned(instance::retry_stalled(shared.clone())),
@@ -121,6 +147,14 @@ impl Shared {
     /// The store's time when this worker claimed `task`.
     pub(crate) fn claimed_at(&self, task: &StoredTask) -> Timestamp {
         Timestamp::from_millis(task.schedule.due) - self.settings.lease
+    }
+
+    pub(crate) fn activity_room(&self, name: &str) -> Room {
+        Room::of_activity(&self.activity_slots, &self.limits, name)
+    }
+
+    pub(crate) fn local_room(&self, name: &str) -> Room {
+        Room::of_activity(&self.local_slots, &self.limits, name)
     }
 
     /// Runs a task that a shutdown waits for, and that dropping the worker ends.

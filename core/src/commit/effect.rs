@@ -145,12 +145,16 @@ impl Sender<'_> {
     }
 
     fn activity(&self, span: Span, event: HistoryEvent) -> Effect {
-        let HistoryEvent::ActivityScheduled { step, ref name, ref queue, local: false, .. } = event else {
+        let HistoryEvent::ActivityScheduled {
+            step, ref name, ref queue, local: false, priority, depth, ..
+        } = event
+        else {
             return Effect::Nothing;
         };
         let (execution, own) = (self.record.execution, self.record.address());
         let version = event.imprint().and_then(|imprint| imprint.version.as_deref()).or(own.version);
-        let route = Address { queue: queue.as_deref().unwrap_or(own.queue), name, version, ..own }.route();
+        let (queue, priority) = (queue.as_deref().unwrap_or(own.queue), priority.unwrap_or(own.priority));
+        let route = Address { queue, name, version, priority, depth: depth.unwrap_or(0), ..own }.route();
         let mut room = Message::inline_bytes(self.store.limits()) - JOB_BYTES;
         let terms = Some(Terms::NONE.inheriting(&self.record.terms)).filter(|terms| *terms != Terms::NONE);
         let inheritance = terms.map(|terms| match codec::size_of(&terms) as usize {

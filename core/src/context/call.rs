@@ -50,6 +50,8 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Activity<I, O> {
                 heartbeat_timeout: options.heartbeat_timeout,
                 queue: options.queue,
                 local: options.local,
+                priority: options.priority,
+                depth: None,
             };
             state.call(step, event, plan)
         });

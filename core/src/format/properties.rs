@@ -53,6 +53,8 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
                 heartbeat_timeout: None,
                 queue: None,
                 local: step % 2 == 0,
+                priority: crate::Priority::ALL.get(step as usize % 7).copied(),
+                depth: (step % 3 > 0).then_some(step as u8),
             },
             3 => HistoryEvent::ActivityFailed { step, failure, progress: data },
             4 => HistoryEvent::TimerCreated {

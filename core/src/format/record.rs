@@ -259,6 +259,8 @@ impl Record {
             name: &self.name,
             version: self.version.as_deref(),
             is_query: false,
+            priority: self.terms.priority(),
+            depth: 0,
         }
     }
 

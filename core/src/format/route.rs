@@ -3,14 +3,25 @@
 //! A route is `app ␟ task queue ␟ name ␟ version ␟ lane`, joined by the unit separator, which no name can
 //! hold. An empty app or task queue is the default one. A worker asks for the routes that start with the
 //! first three fields. The engine's own work has the route `␟engine`, and every worker takes it.
+//!
+//! A store hands out each route's items oldest first, so whatever must be able to overtake has a lane of its
+//! own: queries, each priority, and each depth of an instance's backlog.
 
-use crate::backend::Route;
+use crate::{Priority, backend::Route};
 
 /// The task queue of whatever names none.
 pub const DEFAULT_QUEUE: &str = "default";
 const SEPARATOR: char = '\u{1f}';
 const ENGINE: &str = "\u{1f}engine";
 const QUERY_LANE: &str = "query";
+/// By priority, and then by depth.
+const LANES: [[&str; 3]; 5] = [
+    ["lowest", "lowest1", "lowest2"],
+    ["low", "low1", "low2"],
+    ["", "1", "2"],
+    ["high", "high1", "high2"],
+    ["highest", "highest1", "highest2"],
+];
 
 /// The fields of a route that has the default app.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +34,10 @@ pub struct Address<'a> {
     pub version: Option<&'a str>,
     /// Whether its tasks are queries for the orchestration, not calls of an activity.
     pub is_query: bool,
+    /// The priority. Queries have the default.
+    pub priority: Priority,
+    /// How deep in their instances' backlogs its activities are.
+    pub depth: u8,
 }
 
 /// The route of work that needs no user's code: finishing a commit, a purge, a sweep, a timeout or a schedule.
@@ -33,6 +48,12 @@ pub fn engine() -> Route {
 /// Whether this is the [`engine`]'s route.
 pub fn is_engine(route: &Route) -> bool {
     route.as_str() == ENGINE
+}
+
+/// The depth of an activity whose instance already has `open` others. An instance so has at most 16 at the
+/// first depth and 256 at the second, and that is all of its backlog that a smaller one can be behind.
+pub(crate) fn depth(open: usize) -> u8 {
+    u8::from(open >= 16) + u8::from(open >= 256)
 }
 
 /// What all routes for `name` in `queue` start with.
@@ -46,17 +67,27 @@ impl<'a> Address<'a> {
     pub fn of(route: &'a Route) -> Option<Self> {
         let mut fields = route.as_str().strip_prefix(SEPARATOR)?.split(SEPARATOR);
         let (queue, name, version, lane) = (fields.next()?, fields.next()?, fields.next()?, fields.next()?);
-        (lane.is_empty() || lane == QUERY_LANE).then_some(Self {
+        let (priority, depth) = match lane {
+            "" | QUERY_LANE => (Priority::Normal, 0),
+            _ => Priority::ALL.into_iter().zip(LANES).find_map(|(priority, lanes)| {
+                Some((priority, lanes.iter().position(|&own| own == lane)? as u8))
+            })?,
+        };
+        Some(Self {
             queue: if queue.is_empty() { DEFAULT_QUEUE } else { queue },
             name,
             version: Some(version).filter(|version| !version.is_empty()),
             is_query: lane == QUERY_LANE,
+            priority,
+            depth,
         })
     }
 
     pub(crate) fn route(self) -> Route {
         let queue = if self.queue == DEFAULT_QUEUE { "" } else { self.queue };
-        let lane = if self.is_query { QUERY_LANE } else { "" };
+        let lanes = LANES[self.priority as usize];
+        let lane =
+            if self.is_query { QUERY_LANE } else { lanes[usize::from(self.depth).min(lanes.len() - 1)] };
         Route::new(["", queue, self.name, self.version.unwrap_or_default(), lane].join("\u{1f}"))
     }
 }

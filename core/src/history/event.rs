@@ -6,7 +6,7 @@ use minicbor::{Decode, Encode};
 
 use super::{Imprint, Parent, Remarks, TimerOrigin, UnreadEvent};
 use crate::{
-    ExecutionId, Failure, InstanceId, Payload, ScheduledRun, Terms, Timestamp,
+    ExecutionId, Failure, InstanceId, Payload, Priority, ScheduledRun, Terms, Timestamp,
     format::codec::{flag, map},
 };
 
@@ -88,6 +88,12 @@ pub enum HistoryEvent {
         /// Whether it runs in the orchestration's worker.
         #[cbor(n(9), with = "flag", has_nil)]
         local: bool,
+        /// Its priority, if the call named one.
+        #[n(10)]
+        priority: Option<Priority>,
+        /// How deep in its instance's backlog it is, if that is long. Each depth waits in a queue of its own.
+        #[n(11)]
+        depth: Option<u8>,
         #[doc(hidden)]
         #[n(12)]
         guest: Option<Box<Imprint>>,

@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, marker::PhantomData, time::Duration};
 
-use crate::{Invalid, RetryPolicy, limits};
+use crate::{Invalid, Priority, RetryPolicy, limits};
 
 /// The name of an activity that takes `I` and returns `O`.
 ///
@@ -28,6 +28,7 @@ pub(crate) struct ActivityOptions {
     pub(crate) heartbeat_timeout: Option<Duration>,
     pub(crate) queue: Option<String>,
     pub(crate) local: bool,
+    pub(crate) priority: Option<Priority>,
 }
 
 impl ActivityOptions {
@@ -65,6 +66,7 @@ impl<I, O> Activity<I, O> {
             heartbeat_timeout: None,
             queue: None,
             local: false,
+            priority: None,
         };
         Self { options, types: PhantomData }
     }
@@ -98,6 +100,12 @@ impl<I, O> Activity<I, O> {
     /// Runs it on a worker of this task queue, in place of the orchestration's own.
     pub fn queue(mut self, queue: impl Into<String>) -> Self {
         self.options.queue = Some(queue.into());
+        self
+    }
+
+    /// Gives it this priority, in place of the orchestration's own.
+    pub const fn priority(mut self, priority: Priority) -> Self {
+        self.options.priority = Some(priority);
         self
     }
 

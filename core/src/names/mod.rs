@@ -20,9 +20,11 @@ macro_rules! clone_and_debug {
 mod activity;
 mod event;
 mod orchestration;
+mod priority;
 mod query;
 
 pub use activity::Activity;
 pub use event::{Event, TimedEvent};
 pub use orchestration::{ANY_VERSION, Orchestration, StartOptions};
+pub use priority::Priority;
 pub use query::Query;

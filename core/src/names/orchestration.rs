@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, collections::BTreeMap, marker::PhantomData, time::Duration};
 
-use crate::{InstanceId, Invalid, ParentEnd, RetryPolicy, Terms, Timestamp, limits};
+use crate::{InstanceId, Invalid, ParentEnd, Priority, RetryPolicy, Terms, Timestamp, limits};
 
 /// Code that is registered under this version runs every version that has no code of its own.
 pub const ANY_VERSION: &str = "*";
@@ -128,6 +128,12 @@ impl<I, O> Orchestration<I, O> {
     /// another. Without any, the queue is `"default"`.
     pub fn queue(mut self, queue: impl Into<String>) -> Self {
         self.options.terms.edit().queue = Some(queue.into());
+        self
+    }
+
+    /// Gives its turns this priority. Its activities and children have the same unless they name another.
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.options.terms.edit().priority = Some(priority);
         self
     }
 

@@ -5,7 +5,10 @@
 use std::time::Duration;
 
 use super::{CellId, Outcome, State, state::Open};
-use crate::{ExecutionId, Failure, HistoryEvent, InstanceId, Payload, RetryPolicy, TimerOrigin, Timestamp};
+use crate::{
+    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, RetryPolicy, TimerOrigin, Timestamp,
+    format::route,
+};
 
 /// How to make a call.
 pub(crate) struct Plan {
@@ -73,7 +76,10 @@ impl State {
     }
 
     /// Returns the child's id, if it is one.
-    fn attempt(&mut self, step: u32, event: HistoryEvent, cell: CellId) -> Option<InstanceId> {
+    fn attempt(&mut self, step: u32, mut event: HistoryEvent, cell: CellId) -> Option<InstanceId> {
+        if let HistoryEvent::ActivityScheduled { local: false, depth, .. } = &mut event {
+            *depth = Some(route::depth(self.open_activities)).filter(|&depth| depth > 0);
+        }
         let child = match &event {
             HistoryEvent::ChildScheduled { instance, .. } => Some(instance.clone()),
             _ => None,

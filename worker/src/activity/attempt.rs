@@ -4,7 +4,7 @@ use std::{
     future::pending,
     panic::AssertUnwindSafe,
     sync::{
-        Arc, OnceLock,
+        Arc, OnceLock, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Duration,
@@ -12,20 +12,21 @@ use std::{
 
 use futures_util::FutureExt;
 use outlast_core::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result, Status, Terms,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Priority, Result, Status, Terms,
     backend::{Key, Token},
     engine::{Record, Store, meters, panic_text},
 };
 use parking_lot::Mutex;
 use tokio::{
+    runtime::Handle,
     sync::Notify,
     time::{Instant, sleep},
 };
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{Instrument, Span};
 
-use super::{ActivityContext, Interruption, report::Report};
-use crate::{registry::Handler, worker::Shared};
+use super::{ActivityContext, Interruption, Watchers, report::Report};
+use crate::{registry::Handler, scheduling::Permits, worker::Shared};
 
 /// An activity to run.
 pub(crate) struct Call {
@@ -55,12 +56,16 @@ pub(super) struct Attempt {
     pub(super) step: u32,
     pub(super) first_step: u32,
     pub(super) number: u32,
+    pub(super) priority: Priority,
     timeout: Option<Duration>,
     heartbeat_timeout: Option<Duration>,
     /// The last progress, and when the activity last showed that it is alive.
     pub(super) progress: Mutex<(Payload, Instant)>,
     pub(super) signal: Signal,
     pub(super) has_begun: AtomicBool,
+    /// For a thread to hold as well. They are weak, since the user may keep the context.
+    pub(super) permits: OnceLock<Weak<Permits>>,
+    pub(super) runtime: Handle,
 }
 
 #[derive(Default)]
@@ -91,6 +96,7 @@ impl Ready {
             first_step,
             timeout,
             heartbeat_timeout,
+            priority,
             ..
         } = event
         else {
@@ -103,6 +109,7 @@ impl Ready {
             store: shared.store.clone(),
             instance: instance.clone(),
             execution,
+            priority: priority.unwrap_or(terms.priority()),
             terms,
             task,
             name,
@@ -114,15 +121,26 @@ impl Ready {
             progress: (stored.unwrap_or(progress), Instant::now()).into(),
             signal: Signal::default(),
             has_begun: false.into(),
+            permits: OnceLock::new(),
+            runtime: Handle::current(),
         };
         Ok(Self(Arc::new(attempt), handler, input))
     }
 
     /// Runs it until it ends or `dropped` does. Gives the event to record, or `None` to hand the work back.
-    pub(super) async fn run(self, dropped: impl Future<Output = ()>) -> Option<HistoryEvent> {
-        let (attempt, report) = (self.0.clone(), Report::begin(&self.0));
+    pub(super) async fn run(
+        self,
+        permits: Permits,
+        watchers: &Watchers,
+        dropped: impl Future<Output = ()>,
+    ) -> Option<HistoryEvent> {
+        let (attempt, permits) = (self.0.clone(), permits.begin());
+        if let Some(permits) = &permits {
+            attempt.permits.get_or_init(|| Arc::downgrade(permits));
+        }
+        let report = Report::begin(&attempt, watchers);
         let event = self.run_in(&report.span, dropped).await;
-        report.end(&attempt, event.as_ref());
+        report.end(event.as_ref());
         event
     }
 
@@ -194,6 +212,16 @@ impl Attempt {
 
     fn timed_out(&self) -> bool {
         self.signal.reason.get() == Some(&Interruption::TimedOut)
+    }
+
+    pub(super) async fn interrupted(&self) -> Interruption {
+        loop {
+            let raised = self.signal.raised.notified();
+            match self.signal.reason.get() {
+                Some(&reason) => return reason,
+                None => raised.await,
+            }
+        }
     }
 
     /// The first reason stands.

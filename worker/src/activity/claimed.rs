@@ -11,12 +11,12 @@ use outlast_core::{
 use super::{Call, Task};
 use crate::{
     lease::Grant,
-    slots::Slot,
+    scheduling::Seat,
     worker::{SEALED_REST, Shared, report},
 };
 
-pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: Grant, slot: Slot) {
-    let task = Task::new(shared.clone(), stored.instance.clone(), stored.key, grant, slot);
+pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: Grant, seat: Seat) {
+    let task = Task::new(shared.clone(), stored.instance.clone(), stored.key, grant, seat);
     if shared.stopping.is_cancelled() {
         return task.hand_back().await;
     }

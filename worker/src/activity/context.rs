@@ -7,7 +7,7 @@ use std::{
 };
 
 use outlast_core::{
-    Failure, InstanceId, Payload, Result,
+    Failure, InstanceId, Payload, Priority, Result,
     backend::{Change, Expect, Op, TaskStart},
     limits::PROGRESS_BYTES,
 };
@@ -31,7 +31,7 @@ pub enum Interruption {
     Shutdown,
     /// Its caller has cancelled it. It may clean up and return an error, or finish anyway.
     Cancelled,
-    /// It has run past a timeout, and its future is dropped.
+    /// It has run past a timeout, and its future is dropped. Code on a thread runs on, and its result is unused.
     TimedOut,
 }
 
@@ -81,6 +81,11 @@ impl ActivityContext {
         self.0.number
     }
 
+    /// The priority of the call.
+    pub fn priority(&self) -> Priority {
+        self.0.priority
+    }
+
     /// A text that is the same for every attempt and every run of this call, and for no other call. Pass it
     /// to a service that drops repeats.
     pub fn idempotency_key(&self) -> String {
@@ -112,6 +117,11 @@ impl ActivityContext {
             Some(Interruption::Cancelled | Interruption::TimedOut) => Err(self.interrupted().await.into()),
             _ => stored,
         }
+    }
+
+    /// [`heartbeat`](Self::heartbeat), for a blocking or CPU-bound activity. It panics in an async one.
+    pub fn blocking_heartbeat<T: Serialize + ?Sized>(&self, progress: &T) -> Result<()> {
+        self.0.runtime.block_on(self.heartbeat(progress))
     }
 
     async fn store(&self, progress: Payload) -> Result<()> {
@@ -153,13 +163,9 @@ impl ActivityContext {
 
     /// Waits until the activity should stop.
     pub async fn interrupted(&self) -> Interruption {
-        loop {
-            let raised = self.0.signal.raised.notified();
-            match self.interruption() {
-                Some(reason) => return reason,
-                None => raised.await,
-            }
-        }
+        let reason = self.0.interrupted().await;
+        self.0.signal.seen.store(true, Relaxed);
+        reason
     }
 }
 

@@ -6,13 +6,18 @@ use outlast_core::{
     InstanceId,
     engine::{ActivityResult, keys},
 };
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Call, Finished, Interruption,
     attempt::{Attempt, Ready},
 };
-use crate::worker::Shared;
+use crate::{
+    lease::Standing,
+    scheduling::{Permits, Seat},
+    worker::Shared,
+};
 
 /// A local activity that has been started. Dropping this tells it that its instance is no longer held.
 pub(crate) struct Local {
@@ -21,13 +26,14 @@ pub(crate) struct Local {
 }
 
 impl Local {
-    /// The error says why this worker cannot run it.
+    /// Starts it as soon as there is room. `lease` is its instance's. The error says why this worker cannot run it.
     pub(crate) fn start(
         shared: &Arc<Shared>,
         id: &InstanceId,
         step: u32,
         call: Call,
         is_cancelled: bool,
+        lease: Standing,
     ) -> Result<Self, String> {
         let (execution, running) = (call.execution, shared.desks.running(id));
         let ready = Ready::new(shared, id, call, None, None).map_err(|why| format!("the local {why}"))?;
@@ -37,7 +43,21 @@ impl Local {
             local.cancel();
         }
         let (worker, id) = (shared.clone(), id.clone());
+        let seat = shared.local_room(&attempt.name).jump_queue(attempt.priority, || None);
         shared.spawn(async move {
+            let seat = match seat {
+                Some(seat) => Some(seat),
+                None => tokio::select! {
+                    biased;
+                    () = worker.stopping.cancelled() => return,
+                    () = let_go.cancelled() => return,
+                    // It is cancelled, and needs no room to say so.
+                    _ = attempt.interrupted() => None,
+                    seat = Box::pin(wait_for_room(&worker, &attempt, lease)) => Some(seat),
+                },
+            };
+            let (slot, permits) =
+                seat.map_or((None, Permits::default()), |seat| (Some(seat.slot), seat.permits));
             let interrupt = async {
                 tokio::select! {
                     biased;
@@ -47,7 +67,8 @@ impl Local {
                 pending::<()>().await;
             };
             let dropped = async { _ = worker.grace_over.run_until_cancelled(interrupt).await };
-            let Some(event) = ready.run(dropped).await else { return };
+            let Some(event) = ready.run(permits, &worker.watchers, dropped).await else { return };
+            drop(slot);
             let result =
                 ActivityResult { key: keys::activity(execution, step), token: None, execution, event };
             if let Some(finished) = running.hand_in(Finished { result, slot: None, kept: None }) {
@@ -59,6 +80,17 @@ impl Local {
 
     pub(crate) fn cancel(&self) {
         self.attempt.interrupt(Interruption::Cancelled);
+    }
+}
+
+/// The wait may be long, so the lease is looked at again.
+async fn wait_for_room(shared: &Shared, attempt: &Attempt, lease: Standing) -> Seat {
+    loop {
+        let seat = shared.lobby.seat(&attempt.name, attempt.priority).await;
+        match seat.filter(|_| lease.age().is_some_and(|age| age < shared.settings.lease)) {
+            Some(seat) => return seat,
+            None => sleep(shared.settings.lease / 12).await,
+        }
     }
 }
 

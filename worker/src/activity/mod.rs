@@ -5,8 +5,10 @@ mod claimed;
 mod context;
 mod intercept;
 mod local;
+mod observer;
 mod report;
 mod run;
+mod threads;
 
 pub(crate) use attempt::Call;
 pub(crate) use claimed::run_claimed;
@@ -14,4 +16,7 @@ pub use context::{ActivityContext, Interruption};
 pub use intercept::Next;
 pub(crate) use intercept::{Interceptor, around};
 pub(crate) use local::Local;
+pub(crate) use observer::Watchers;
+pub use observer::{Observer, Outcome};
 pub(crate) use run::{Finished, Task};
+pub(crate) use threads::{Pool, Threads};

@@ -16,6 +16,7 @@ use super::{
 use crate::{
     instance::Running,
     lease::{Grant, Kept},
+    scheduling::{Permits, Seat},
     slots::Slot,
     worker::{Shared, report},
 };
@@ -31,6 +32,7 @@ pub(crate) struct Task {
     pub(super) token: Token,
     kept: Kept,
     slot: Slot,
+    permits: Permits,
     running: Running,
 }
 
@@ -43,14 +45,14 @@ pub(crate) struct Finished {
 }
 
 impl Task {
-    pub(crate) fn new(shared: Arc<Shared>, instance: InstanceId, key: Key, grant: Grant, slot: Slot) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, instance: InstanceId, key: Key, grant: Grant, seat: Seat) -> Self {
         let (kept, token) = (shared.keeper.keep(&instance, Some(key), grant), grant.token);
         let running = shared.desks.running(&instance);
-        Self { shared, instance, key, token, kept, slot, running }
+        Self { shared, instance, key, token, kept, slot: seat.slot, permits: seat.permits, running }
     }
 
     /// Runs the activity. `stored` is the progress of an earlier delivery.
-    pub(crate) async fn run(self, call: Call, stored: Option<Payload>) {
+    pub(crate) async fn run(mut self, call: Call, stored: Option<Payload>) {
         let (now, lease) = (Instant::now(), self.shared.settings.lease);
         let start_by = match self.kept.age().filter(|&age| age < lease / 2) {
             Some(age) => Some(now + (lease - age)),
@@ -62,8 +64,8 @@ impl Task {
             Ok(ready) => ready,
             Err(why) => return self.fail(execution, Failure::new(Failure::UNREADABLE, why)).await,
         };
-        let attempt = ready.0.clone();
-        match ready.run(self.watch(&attempt)).await {
+        let (attempt, permits) = (ready.0.clone(), std::mem::take(&mut self.permits));
+        match ready.run(permits, &self.shared.watchers, self.watch(&attempt)).await {
             Some(event) => self.finish(execution, event).await,
             None => self.hand_back().await,
         }
@@ -111,7 +113,8 @@ impl Task {
     }
 
     async fn finish(self, execution: ExecutionId, event: HistoryEvent) {
-        let Self { shared, instance, key, token, kept, slot, running } = self;
+        let Self { shared, instance, key, token, kept, slot, permits, running } = self;
+        drop(permits);
         // A result whose lease is in doubt goes alone, so that it cannot get a whole turn refused.
         let is_sound = !kept.lost.is_cancelled();
         let mut finished = Some(Finished {

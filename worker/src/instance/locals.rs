@@ -1,6 +1,8 @@
 //! Keeps the local activities that run for a held instance in step with those that its machine has open.
 
-use std::collections::BTreeMap;
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use outlast_core::HistoryEvent;
 
 use super::{
     hold::{Hold, Stop},
@@ -14,20 +16,25 @@ const MOST_LOCALS: usize = 64;
 impl Hold {
     /// Call it only while the machine is at the committed history, so that nothing starts before its commit.
     pub(super) fn run_locals(&mut self, warm: &Warm) -> Result<(), Stop> {
-        let open = warm.machine().locals(MOST_LOCALS);
+        let mut open = warm.machine().locals(MOST_LOCALS);
         if open.is_empty() && self.locals.is_empty() {
             return Ok(());
         }
         let mut running = BTreeMap::new();
         let (id, record) = (self.owner.id(), self.owner.record());
         let may_start = self.owner.is_held() && self.is_lease_sure() && !self.shared.stopping.is_cancelled();
+        open.sort_by_key(|(_, event, _)| match event {
+            HistoryEvent::ActivityScheduled { priority: Some(priority), .. } => Reverse(*priority),
+            _ => Reverse(record.terms.priority()),
+        });
         for (step, event, is_cancelled) in open {
             let local = match self.locals.remove(&step) {
                 Some(local) => local,
                 None if !may_start => continue,
                 None => {
                     let call = Call { execution: record.execution, event, terms: record.terms.clone() };
-                    Local::start(&self.shared, id, step, call, is_cancelled).map_err(Stop::Stall)?
+                    Local::start(&self.shared, id, step, call, is_cancelled, self.kept.standing.clone())
+                        .map_err(Stop::Stall)?
                 }
             };
             if is_cancelled {

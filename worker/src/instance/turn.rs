@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use outlast_core::{
-    HistoryEvent,
+    HistoryEvent, Priority,
     engine::{Intake, Turn, keys, meters},
 };
 use tokio::time::Instant;
@@ -15,7 +15,7 @@ use super::{
 use crate::{
     activity::{Call, Task},
     lease::Grant,
-    slots::Slot,
+    scheduling::Seat,
 };
 
 impl Hold {
@@ -67,9 +67,9 @@ impl Hold {
         }
 
         // The handed steps are the first of those offered.
-        for (step, event, slot) in offers.into_iter().take(committed.handed.len()) {
+        for (step, event, seat) in offers.into_iter().take(committed.handed.len()) {
             let key = keys::activity(execution, step);
-            let task = Task::new(self.shared.clone(), self.owner.id().clone(), key, grant, slot);
+            let task = Task::new(self.shared.clone(), self.owner.id().clone(), key, grant, seat);
             self.shared
                 .spawn(task.run(Call { execution, event, terms: self.owner.record().terms.clone() }, None));
         }
@@ -105,25 +105,29 @@ impl Hold {
         }
     }
 
-    /// The turn's activities that this worker knows and has room for. The slots of the results that the turn
-    /// records pass on to them.
-    fn offers(&mut self, turn: &Turn) -> Vec<(u32, HistoryEvent, Slot)> {
-        let (slots, registry) = (&self.shared.activity_slots, &self.shared.registry);
-        let own_queue = self.owner.record().terms.queue();
-        if slots.is_contested() || self.shared.stopping.is_cancelled() {
-            return Vec::new();
+    /// The turn's activities that this worker knows and has room for, the most urgent first. The slots of the
+    /// results that the turn records pass on to them.
+    fn offers(&mut self, turn: &Turn) -> Vec<(u32, HistoryEvent, Seat)> {
+        let (shared, terms, mut offers) = (&self.shared, &self.owner.record().terms, Vec::new());
+        if shared.activity_slots.is_contested() || shared.stopping.is_cancelled() {
+            return offers;
         }
-        let calls = turn.events().iter().filter_map(|event| match event {
-            HistoryEvent::ActivityScheduled { step, name, queue, local: false, .. }
-                if registry.runs_activity(queue.as_deref().unwrap_or(own_queue), name) =>
-            {
-                Some((*step, event))
-            }
-            _ => None,
-        });
         let passed_on = self.results.iter_mut().filter_map(|finished| finished.slot.take());
-        let room = passed_on.chain(std::iter::from_fn(|| slots.take(1).pop()));
-        calls.zip(room).map(|((step, call), slot)| (step, call.clone(), slot)).collect()
+        let mut passed_on = passed_on.filter(|slot| !slot.is_surplus());
+        for level in Priority::ALL.into_iter().rev() {
+            for event in turn.events() {
+                if let HistoryEvent::ActivityScheduled { step, name, queue, priority, local: false, .. } =
+                    event
+                    && priority.unwrap_or(terms.priority()) == level
+                    && shared.registry.runs_activity(queue.as_deref().unwrap_or(terms.queue()), name)
+                    && let Some(seat) = shared.activity_room(name).jump_queue(level, || passed_on.next())
+                {
+                    offers.push((*step, event.clone(), seat));
+                }
+            }
+        }
+        offers.sort_unstable_by_key(|(step, ..)| *step);
+        offers
     }
 
     fn check_history(&self, turn: &Turn) -> Result<(), Stop> {

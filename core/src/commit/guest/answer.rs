@@ -161,6 +161,8 @@ impl Action {
                 heartbeat_timeout: None,
                 queue,
                 local: false,
+                priority: None,
+                depth: None,
                 guest: Some(Box::new(imprint)),
             },
             Self::Child { options, input } => HistoryEvent::ChildScheduled {
