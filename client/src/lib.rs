@@ -31,6 +31,7 @@ mod bulk;
 mod client;
 mod descent;
 mod error;
+mod graphs;
 mod history;
 mod inspect;
 mod instance;
@@ -43,6 +44,13 @@ mod schedules;
 mod start;
 mod steer;
 mod wait;
+
+/// The reports of task graphs, which [`Client::graphs`] reads, and graphs as data, to start an instance with.
+pub mod graph {
+    pub use outlast_core::graph::{
+        AbortPolicy, GraphSpec, GraphState, Report, Target, TaskReport, TaskSpec, TaskState,
+    };
+}
 
 pub use again::Restart;
 pub use bulk::{Bulk, Progress};

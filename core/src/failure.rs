@@ -98,6 +98,12 @@ impl Failure {
         self
     }
 
+    /// Adds a cause at the end of its chain.
+    #[must_use]
+    pub fn with_cause(self, cause: impl Into<String>) -> Self {
+        self.and([cause.into()])
+    }
+
     /// What sort of failure it is.
     pub fn kind(&self) -> &str {
         &self.kind

@@ -11,6 +11,7 @@ mod commit;
 mod context;
 mod failure;
 mod format;
+pub mod graph;
 mod history;
 mod ids;
 pub mod limits;

@@ -51,6 +51,7 @@ pub use outlast_core::{
     Invalid, Orchestration, Parent, ParentEnd, Payload, Priority, Query, Result, RetryPolicy, Saga,
     ScheduledRun, Status, Step, TimedEvent, Timestamp, Uuid, Waitable,
     backend::{BackendExt, Codec, CodecError, WriteLimits},
+    graph,
 };
 pub use scheduling::{PriorityOrder, RoundRobin, Snapshot, Strategy, Usage, Waiting};
 pub use worker::Worker;

@@ -11,7 +11,7 @@ use super::cast::{GO, PARENT, WAIT, assert_gone, cast, count_events, exists};
 use crate::{mortal::Mortal, rig::Rig, samples::random_text};
 
 /// The lease of the process that dies. Nothing here needs it to last.
-const LEASE: Duration = Duration::from_millis(100);
+pub(super) const LEASE: Duration = Duration::from_millis(100);
 /// A job with more writes than this is not making progress.
 const MOST_CUTS: usize = 300;
 
@@ -66,7 +66,7 @@ fn deploy(worker: WorkerBuilder) -> (Worker, Arc<Mutex<Vec<usize>>>) {
 }
 
 /// Calls `round` with 1, 2, 3 and so on, until it says that its job outlived that many writes.
-async fn at_every_cut<F: Future<Output = bool>>(least: usize, round: impl Fn(String, usize) -> F) {
+pub(super) async fn at_every_cut<F: Future<Output = bool>>(least: usize, round: impl Fn(String, usize) -> F) {
     for cut in 1..MOST_CUTS {
         if !round(format!("cut-{cut}"), cut).await {
             return assert!(cut > least, "the job took only {cut} writes, so it was not chunked");

@@ -23,6 +23,10 @@ pub(crate) mod scale;
 pub(crate) mod stalls;
 pub(crate) mod timeouts;
 
+pub(crate) mod graphs;
+pub(crate) mod graphs_recovering;
+pub(crate) mod graphs_reporting;
+
 pub(crate) mod encoding;
 pub(crate) mod intercepting;
 pub(crate) mod watching;
@@ -96,6 +100,29 @@ macro_rules! __workflow_cases {
                 a_start_and_a_delivery_can_be_awaited,
                 children_end_with_their_parent_if_it_chose_so,
                 a_bounded_fan_out_keeps_to_its_bound,
+            }
+            graphs {
+                a_task_starts_when_its_own_dependencies_finish_and_gets_their_results,
+                a_graph_from_data_runs_in_the_order_of_its_dependencies,
+                a_graph_keeps_to_its_bound_and_waits_take_no_room,
+                a_bad_graph_is_refused_before_anything_runs,
+                an_empty_graph_finishes_at_once,
+                an_abort_skips_dependants_and_the_policy_decides_the_rest,
+                a_task_can_end_its_graph_early,
+                a_cancelled_instance_aborts_its_graph,
+                an_input_past_the_limit_aborts_only_its_task,
+            }
+            graphs_reporting {
+                every_graph_of_an_instance_is_reported_with_no_worker,
+                ten_thousand_tasks_are_reported_and_skipped,
+                hooks_act_once_and_not_on_replay,
+                a_reply_reaches_only_the_task_that_asked,
+                sequence_numbers_rise_without_gaps_for_each_destination,
+            }
+            graphs_recovering {
+                a_graph_survives_a_crash_at_every_write,
+                a_rewind_runs_the_aborted_task_again_and_mends_the_report,
+                a_changed_graph_stalls_and_a_reworded_one_goes_on,
             }
             queries {
                 a_query_reads_state_and_leaves_no_trace,

@@ -43,6 +43,11 @@ impl<T> Event<T> {
 }
 
 impl<T> TimedEvent<T> {
+    /// The event's name as text.
+    pub fn name(&self) -> &str {
+        self.event.name()
+    }
+
     pub(crate) fn into_parts(self) -> (Cow<'static, str>, Duration) {
         (self.event.name, self.timeout)
     }
