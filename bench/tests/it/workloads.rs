@@ -35,6 +35,12 @@ fn a_replay_runs_no_activity_again() {
 }
 
 #[test]
+fn a_graph_runs_each_task_once_and_is_reported() {
+    let graph = bench("memory:", "graph", "600");
+    assert!(graph["activity_runs"] == 600 && is_positive(&graph["report_ms"]), "{graph}");
+}
+
+#[test]
 fn timers_report_their_lateness() {
     let timers = bench("memory:", "timers", "2");
     assert!(is_positive(&timers["max_ms"]), "{timers}");

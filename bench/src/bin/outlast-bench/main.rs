@@ -30,6 +30,7 @@ const USAGE: &str = "usage: outlast-bench <url> <workload> <n>
   writes          what each of n instances of 5 activities writes
   replay-long     `long`, and then how long a new worker takes to replay it
   replay-fanout   the same for `fanout`
+  graph           the same for a graph of n tasks with three dependencies each, and for its report
   sleeping        leaves n instances asleep for 30 days, to run other workloads beside
   finished        leaves n finished instances, likewise
   timers          how late n timers fire
@@ -52,6 +53,7 @@ fn find(name: &str) -> Option<Workload> {
         "writes" => |driver, n| Box::pin(writes::writes(driver, n)),
         "replay-long" => |driver, n| Box::pin(scale::replay(driver, flows::Shape::Chain, n)),
         "replay-fanout" => |driver, n| Box::pin(scale::replay(driver, flows::Shape::Fan, n)),
+        "graph" => |driver, n| Box::pin(scale::graph(driver, n)),
         "sleeping" => |driver, n| Box::pin(scale::sleeping(driver, n)),
         "finished" => |driver, n| Box::pin(scale::finished(driver, n)),
         "timers" => |driver, n| Box::pin(speed::timers(driver, n)),

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::{
     driver::{Driver, TIMEOUT},
-    flows::{AGAIN, NAP, PAUSING, Shape},
+    flows::{AGAIN, NAP, PAUSING, Shape, needs},
     speed::percentiles,
 };
 
@@ -38,9 +38,30 @@ pub(crate) async fn replay(driver: Driver, shape: Shape, n: u64) -> anyhow::Resu
     let wanted = match shape {
         Shape::Chain => n,
         Shape::Fan => (1..=n).sum(),
+        Shape::Graph => depths(n).iter().sum(),
     };
     ensure!(output == wanted, "{} returned {output}, not {wanted}", run.id());
     Ok(json!({ "run_seconds": run_seconds, "replay_ms": percentiles(millis)["p50_ms"] }))
+}
+
+/// [`replay`] for a graph, and then how long a client takes to read its report.
+pub(crate) async fn graph(driver: Driver, n: u64) -> anyhow::Result<Value> {
+    let mut figures = replay(driver.clone(), Shape::Graph, n).await?;
+    let began = Instant::now();
+    let reports = driver.client.graphs(driver.id("replayed")).await?;
+    figures["report_ms"] = json!(began.elapsed().as_secs_f64() * 1e3);
+    let results = reports.iter().flat_map(|report| &report.tasks).map(|task| task.output().ok());
+    ensure!(results.eq(depths(n).into_iter().map(Some)), "the report has other results than the tasks gave");
+    Ok(figures)
+}
+
+/// What each task of the graph must give, worked out with no engine.
+fn depths(size: u64) -> Vec<u64> {
+    let mut depths = Vec::new();
+    for n in 0..size {
+        depths.push(needs(n).map(|need| depths[need]).max().unwrap_or(0) + 1);
+    }
+    depths
 }
 
 /// This process's worker puts each of them to sleep, so its peak memory is that of such a worker.
