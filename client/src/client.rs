@@ -30,6 +30,11 @@ impl Client {
         }
     }
 
+    #[doc(hidden)]
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
     /// How long a call keeps trying a store that is unavailable. The default is 10 seconds.
     #[must_use]
     pub fn patience(self, patience: Duration) -> Self {

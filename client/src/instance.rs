@@ -35,6 +35,8 @@ pub struct Summary {
     pub terms: Terms,
     /// When it was started.
     pub created_at: Timestamp,
+    /// The earliest time for its current execution to run, if it was given one.
+    pub start_at: Option<Timestamp>,
     /// When it last changed.
     pub updated_at: Timestamp,
     /// When it ended.
@@ -80,6 +82,7 @@ impl Summary {
             tags: record.tags,
             terms: record.terms,
             created_at: record.created_at,
+            start_at: record.start_at,
             updated_at: record.updated_at,
         }
     }

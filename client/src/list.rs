@@ -185,6 +185,13 @@ impl IntoFuture for List {
     }
 }
 
+impl PageToken {
+    /// The place just after `instance`, for a caller that has used only part of a page.
+    pub fn after(instance: &Summary) -> Self {
+        Self(Cursor { created_at: instance.created_at.as_millis(), id: instance.id.clone() })
+    }
+}
+
 impl fmt::Display for PageToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.0.created_at, self.0.id)

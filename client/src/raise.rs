@@ -5,7 +5,7 @@ use outlast_core::{
     Event, InstanceId, Invalid, Orchestration, Payload,
     backend::StoreError,
     engine::{NewInstance, StartOptions, Steered, create, raise},
-    limits::check_name,
+    limits::{PAYLOAD_BYTES, check_name},
 };
 use serde::Serialize;
 
@@ -36,6 +36,13 @@ impl Client {
 }
 
 impl Raise {
+    /// For text from another language, which need not be JSON.
+    #[doc(hidden)]
+    pub fn verbatim(self, data: Payload) -> Self {
+        let checked = data.check(format_args!("the data of event {:?}", self.name), PAYLOAD_BYTES);
+        Self { data: checked.map(|()| data), ..self }
+    }
+
     /// If no instance has the id, starts this one under it, with the event, as one atomic act. One that has
     /// ended is still an error.
     pub fn or_start<I: Serialize, O>(self, orchestration: Orchestration<I, O>, input: I) -> Self {

@@ -58,7 +58,8 @@ impl Client {
     }
 
     /// A UUID of version 7. It starts with the time, which keeps a store's newest rows together.
-    pub(crate) fn new_id(&self) -> InstanceId {
+    #[doc(hidden)]
+    pub fn new_id(&self) -> InstanceId {
         let [random @ .., _, _, _, _, _, _] = self.store.environment().random().to_be_bytes();
         let id =
             uuid::Builder::from_unix_timestamp_millis(self.store.now().as_millis().unsigned_abs(), &random);
@@ -80,7 +81,8 @@ impl<O> Start<O> {
 }
 
 impl Client {
-    pub(crate) async fn create<O>(
+    #[doc(hidden)]
+    pub async fn create<O>(
         self,
         id: InstanceId,
         new: NewInstance,

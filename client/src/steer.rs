@@ -4,7 +4,7 @@ use futures_util::future::BoxFuture;
 use outlast_core::{
     InstanceId, Invalid, Payload,
     engine::{Command, Steered, steer},
-    limits::REWINDS,
+    limits::{PAYLOAD_BYTES, REWINDS},
 };
 use serde::Serialize;
 
@@ -87,6 +87,12 @@ impl Terminate {
     /// Gives the instance this output.
     pub fn output(self, output: impl Serialize) -> Self {
         Self { output: Payload::encode("the output to terminate with", &output), ..self }
+    }
+
+    /// For text from another language, which need not be JSON.
+    #[doc(hidden)]
+    pub fn verbatim(self, output: Payload) -> Self {
+        Self { output: output.check("the output to terminate with", PAYLOAD_BYTES).map(|()| output), ..self }
     }
 
     /// Also terminates all its descendants, even those of a child that has ended. If the call is cut short,

@@ -18,7 +18,7 @@ use crate::{
 /// Registers code with a worker and sets its limits. [`Worker::builder`] makes one.
 #[must_use = "nothing runs until `start` is called"]
 pub struct WorkerBuilder {
-    backend: Arc<dyn Backend>,
+    pub(crate) backend: Arc<dyn Backend>,
     pub(crate) registry: Registry,
     interceptors: Vec<Interceptor>,
     settings: Settings,

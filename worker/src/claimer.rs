@@ -6,13 +6,16 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use outlast_core::{
     Priority,
     backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, StoreError, Topic},
-    engine::{meters, route::Address},
+    engine::{guest::roster, meters, route::Address},
 };
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    activity, errand, instance,
+    activity, errand,
+    guest::Rooms,
+    instance,
     lease::Grant,
+    registry::kind_of,
     scheduling::{Bars, Lane, PATIENCE, Room, Sharer, Sort},
     slots::Slots,
     worker::Shared,
@@ -44,6 +47,10 @@ pub(crate) async fn run(shared: Arc<Shared>) {
     let mut hints = store.backend().wakeups().subscribe(Topic::WORK);
     let (mut misses, mut failures) = (0_u32, 0_u32);
     let mut next_look = SECOND_LOOK;
+    let enrolling = shared.stopping.run_until_cancelled(roster::enrol(store, shared.registry.roster()));
+    if let Some(Err(error)) = enrolling.await {
+        tracing::warn!(%error, "cannot enrol this worker's names; a sidecar may give their work to an SDK");
+    }
     while !shared.stopping.is_cancelled() {
         hints.clear();
         let round = round(&shared, &query, &mut memory).await;
@@ -88,7 +95,9 @@ async fn round(shared: &Arc<Shared>, query: &QueueQuery, memory: &mut Memory) ->
     queues.due.retain(|(queue, _)| shared.registry.serves(queue));
     let (now, locals) = (queues.now, shared.lobby.lines());
     let due = queues.due.iter().filter(|(_, due)| *due <= now);
-    let mut lanes: Vec<_> = due.map(|(queue, due)| lane(shared, queue, span(now, *due))).collect();
+    let mut rooms = Rooms::new();
+    let mut lanes: Vec<_> =
+        due.map(|(queue, due)| lane(shared, queue, span(now, *due), &mut rooms)).collect();
     lanes.extend(locals.iter().map(|&(ref name, priority, most, waited)| {
         let room = shared.local_room(name);
         Lane { sort: Sort::Activity, name, priority, waited, queue: None, most, room, seats: Vec::new() }
@@ -129,16 +138,21 @@ async fn round(shared: &Arc<Shared>, query: &QueueQuery, memory: &mut Memory) ->
 }
 
 /// A queue with work that is due. Its room is all that decides how much may be taken from it.
-fn lane<'a>(shared: &Shared, queue: &'a Queue, waited: Duration) -> Lane<'a> {
+fn lane<'a>(shared: &Shared, queue: &'a Queue, waited: Duration, rooms: &mut Rooms) -> Lane<'a> {
     let address = Address::of(&queue.route);
     let (name, priority) = address.map_or(("", Priority::Normal), |address| (address.name, address.priority));
-    let (sort, room) = match queue.kind {
+    let (sort, mut room) = match queue.kind {
         QueueKind::Instances => (Sort::Instance, Room::new(&shared.instance_slots)),
         QueueKind::Tasks if address.is_some_and(|address| !address.is_query) => {
             (Sort::Activity, shared.activity_room(name))
         }
         QueueKind::Tasks => (Sort::Errand, Room::new(&shared.errand_slots)),
     };
+    if let Some(guests) = &shared.registry.guests
+        && let Some((kind, address)) = kind_of(queue)
+    {
+        room = room.within(guests.room(kind, address, rooms));
+    }
     Lane { sort, name, priority, waited, queue: Some(queue), most: usize::MAX, room, seats: Vec::new() }
 }
 

@@ -33,6 +33,7 @@ mod activity;
 mod builder;
 mod claimer;
 mod errand;
+mod guest;
 mod instance;
 mod lease;
 mod registry;
@@ -55,3 +56,9 @@ pub use outlast_core::{
 };
 pub use scheduling::{PriorityOrder, RoundRobin, Snapshot, Strategy, Usage, Waiting};
 pub use worker::Worker;
+
+/// What the sidecar needs of a worker. It is no part of the public API, and can change in any release.
+#[doc(hidden)]
+pub mod engine {
+    pub use crate::guest::{Guest, Host, Pulse, Stay, Wants, Work};
+}

@@ -8,9 +8,10 @@ use std::{
 use futures_util::future::BoxFuture;
 use outlast_core::{
     Context, Invalid, Payload, Result,
-    backend::{Queue, QueueKind, QueueQuery},
+    backend::{Key, Queue, QueueKind, QueueQuery},
     engine::{
         ANY_VERSION, Code, StartOptions,
+        guest::roster::{self, Kind},
         route::{self, Address, DEFAULT_QUEUE},
     },
     limits::check_name,
@@ -20,6 +21,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     ActivityContext,
     activity::{Pool, Threads},
+    guest,
 };
 
 pub(crate) type Handler<C> = Arc<dyn Fn(C, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
@@ -36,6 +38,8 @@ pub(crate) struct Registry {
     /// The pool of each activity that runs on a thread.
     pub(crate) pools: BTreeMap<String, Pool>,
     pub(crate) threads: Arc<Threads>,
+    /// In a sidecar, which has no code of its own.
+    pub(crate) guests: Option<Arc<guest::Pool>>,
 }
 
 /// A user's function, which takes a context of type `C` and an `I`.
@@ -110,7 +114,13 @@ impl Registry {
     }
 
     pub(crate) fn has_orchestrations(&self) -> bool {
-        !self.orchestrations.is_empty()
+        !self.orchestrations.is_empty() || self.guests.is_some()
+    }
+
+    /// Whether this worker, or one of its guests, runs the instances at `address`.
+    pub(crate) fn runs_orchestration(&self, address: Address<'_>) -> bool {
+        self.orchestration(address).is_some()
+            || self.guests.as_ref().is_some_and(|guests| guests.wants(Kind::Orchestration, address))
     }
 
     /// The code for the instances at `address`, if this worker runs them.
@@ -132,11 +142,10 @@ impl Registry {
 
     /// The queues that may hold work for this worker.
     pub(crate) fn queues(&self) -> QueueQuery {
-        if self.serves_every_queue {
+        if self.serves_every_queue || self.guests.is_some() {
             return QueueQuery::all();
         }
-        let default = self.task_queues.is_empty().then_some(DEFAULT_QUEUE);
-        let prefixes = self.task_queues.iter().map(String::as_str).chain(default).flat_map(|queue| {
+        let prefixes = self.task_queues().flat_map(|queue| {
             self.orchestrations
                 .keys()
                 .chain(self.activities.keys())
@@ -145,8 +154,27 @@ impl Registry {
         QueueQuery::new(prefixes.chain([route::engine().as_str().to_owned()]))
     }
 
+    fn task_queues(&self) -> impl Iterator<Item = &str> {
+        self.task_queues
+            .iter()
+            .map(String::as_str)
+            .chain(self.task_queues.is_empty().then_some(DEFAULT_QUEUE))
+    }
+
+    /// Its names, as entries of the hub's roster.
+    pub(crate) fn roster(&self) -> BTreeSet<Key> {
+        let orchestrations = self.orchestrations.keys().map(|name| (Kind::Orchestration, name));
+        let names = orchestrations.chain(self.activities.keys().map(|name| (Kind::Activity, name)));
+        names
+            .flat_map(|(kind, name)| self.task_queues().map(move |queue| roster::entry(kind, queue, name)))
+            .collect()
+    }
+
     pub(crate) fn serves(&self, queue: &Queue) -> bool {
+        let is_wanted =
+            |guests: &Arc<guest::Pool>| kind_of(queue).is_some_and(|(kind, at)| guests.wants(kind, at));
         route::is_engine(&queue.route)
+            || self.guests.as_ref().is_some_and(is_wanted)
             || Address::of(&queue.route).is_some_and(|address| match queue.kind {
                 QueueKind::Tasks if !address.is_query => self.runs_activity(address.queue, address.name),
                 _ => self.orchestration(address).is_some(),
@@ -159,6 +187,12 @@ fn check_new<T>(handlers: &BTreeMap<String, T>, name: &str, label: &str) -> Resu
         return Err(Invalid::malformed(format!("the {label}"), "is registered twice"));
     }
     Ok(())
+}
+
+/// What a queue holds, if a guest could run it.
+pub(crate) fn kind_of(queue: &Queue) -> Option<(Kind, Address<'_>)> {
+    let kind = if queue.kind == QueueKind::Tasks { Kind::Activity } else { Kind::Orchestration };
+    Address::of(&queue.route).filter(|address| !address.is_query).map(|address| (kind, address))
 }
 
 fn add<C: Send + 'static, I: DeserializeOwned, O: Serialize>(

@@ -77,10 +77,9 @@ impl Worker {
         scheduling: Scheduling,
     ) -> Self {
         meters::describe();
-        let store = Store::new(backend, |pause| Box::pin(sleep(pause)), OUTAGE_PATIENCE, settings.lease);
         let dropped = CancellationToken::new();
         let shared = Arc::new(Shared {
-            store: store.waiting_for_room(),
+            store: patient(backend, settings.lease),
             limits: scheduling.limits(&registry, &dropped),
             registry,
             settings,
@@ -169,6 +168,11 @@ impl Shared {
             }
         });
     }
+}
+
+/// The store as a worker uses it.
+pub(crate) fn patient(backend: Arc<dyn Backend>, lease: Duration) -> Store {
+    Store::new(backend, |pause| Box::pin(sleep(pause)), OUTAGE_PATIENCE, lease).waiting_for_room()
 }
 
 /// Logs a fault that needs no handling, because the work is delivered again.

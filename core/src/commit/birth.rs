@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, sync::Arc};
 use bytes::Bytes;
 
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Parent, ParentEnd, Payload, ScheduledRun, Terms,
-    Timestamp,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Parent, ParentEnd, Payload, ScheduledRun,
+    Status, Terms, Timestamp,
     format::{Duty, Record},
     history::{Timeline, Undone},
     names::StartOptions,
@@ -25,7 +25,9 @@ pub struct NewInstance {
     pub(super) scheduled: Option<Box<ScheduledRun>>,
     opening: Opening,
     /// The only instance that it may replace, and then only while that has ended.
-    pub(super) successor_of: Option<ExecutionId>,
+    successor_of: Option<ExecutionId>,
+    /// The only statuses that it may replace.
+    replaceable: Option<Vec<Status>>,
 }
 
 /// What its history has after the start.
@@ -57,6 +59,7 @@ impl NewInstance {
             scheduled: None,
             opening: Opening::Nothing,
             successor_of: None,
+            replaceable: None,
         }
     }
 
@@ -96,6 +99,16 @@ impl NewInstance {
     /// The same, to replace nothing but the ended instance that has this execution.
     pub fn succeeding(self, execution: ExecutionId) -> Self {
         Self { successor_of: Some(execution), ..self }
+    }
+
+    /// The same, to replace nothing but an instance that has one of `statuses`.
+    pub fn replacing(self, statuses: Vec<Status>) -> Self {
+        Self { replaceable: Some(statuses), ..self }
+    }
+
+    pub(super) fn may_replace(&self, old: &Record) -> bool {
+        self.successor_of.is_none_or(|meant| !old.is_open() && meant.same_start(old.execution))
+            && self.replaceable.as_ref().is_none_or(|statuses| statuses.contains(&old.status()))
     }
 
     /// The same, with an event already raised.

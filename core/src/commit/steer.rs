@@ -177,9 +177,7 @@ impl Owner {
             }
             Command::Rewind => return self.rewind(at, &mut tried.rewinds_before).await,
             Command::Replace(new)
-                if new
-                    .successor_of
-                    .is_some_and(|old| record.is_open() || !old.same_start(record.execution))
+                if !new.may_replace(record)
                     && !tried.replacements.iter().any(|mine| mine.same_start(record.execution)) =>
             {
                 return Ok(Steered::Refused(record.status()));

@@ -42,6 +42,15 @@ impl Turn {
         self.events.iter().map(Log::size_of).sum()
     }
 
+    /// Whether it ends its execution.
+    pub fn is_closing(&self) -> bool {
+        use HistoryEvent::{Completed, ContinuedAsNew, Failed, Terminated};
+        matches!(
+            self.events.last(),
+            Some(Completed { .. } | Failed { .. } | Terminated { .. } | ContinuedAsNew { .. })
+        )
+    }
+
     /// Whether it neither took anything in nor did anything.
     pub fn is_empty(&self) -> bool {
         self.events.is_empty() && self.removals.is_empty()

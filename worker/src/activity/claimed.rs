@@ -10,6 +10,7 @@ use outlast_core::{
 
 use super::{Call, Task};
 use crate::{
+    guest,
     lease::Grant,
     scheduling::Seat,
     worker::{SEALED_REST, Shared, report},
@@ -44,6 +45,10 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
         Err(fault) => Err(fault),
     };
     match loaded {
+        Ok(call) if let Some(guests) = &shared.registry.guests => {
+            let hosting = guest::run_task(&shared, guests, &stored, &task.kept, call);
+            report(id, "waiting for a guest's activity", Box::pin(hosting).await);
+        }
         Ok(call) => {
             let progress = stored.progress.as_deref().and_then(|bytes| str::from_utf8(bytes).ok());
             task.run(call, progress.map(Payload::from_text)).await;

@@ -30,7 +30,7 @@ pub(crate) struct Task {
     pub(super) instance: InstanceId,
     pub(super) key: Key,
     pub(super) token: Token,
-    kept: Kept,
+    pub(super) kept: Kept,
     slot: Slot,
     permits: Permits,
     running: Running,

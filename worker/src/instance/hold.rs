@@ -97,18 +97,7 @@ pub(crate) async fn run(
             );
         }
     };
-    let mut hold = Hold {
-        shared: shared.clone(),
-        owner,
-        token,
-        desk: shared.desks.open(id),
-        results: Vec::new(),
-        locals: BTreeMap::new(),
-        claimed_at: Timestamp::from_millis(now),
-        began: Instant::now(),
-        hints: store.backend().wakeups().subscribe(Topic::inbox(id)),
-        kept: shared.keeper.keep(id, None, grant),
-    };
+    let mut hold = Hold::new(shared.clone(), owner, grant, Timestamp::from_millis(now));
     let held = hold.hold(claimed.deliveries).await;
     for finished in hold.results.drain(..).chain(hold.desk.close()) {
         shared.spawn(finished.post(shared.clone(), id.clone()));
@@ -119,6 +108,21 @@ pub(crate) async fn run(
 }
 
 impl Hold {
+    pub(super) fn new(shared: Arc<Shared>, owner: Owner, grant: Grant, claimed_at: Timestamp) -> Self {
+        Self {
+            token: grant.token,
+            desk: shared.desks.open(owner.id()),
+            results: Vec::new(),
+            locals: BTreeMap::new(),
+            claimed_at,
+            began: Instant::now(),
+            hints: shared.store.backend().wakeups().subscribe(Topic::inbox(owner.id())),
+            kept: shared.keeper.keep(owner.id(), None, grant),
+            shared,
+            owner,
+        }
+    }
+
     async fn hold(&mut self, deliveries: u32) -> Result<(), Stop> {
         let most = self.shared.settings.max_deliveries;
         if deliveries > most && self.owner.record().ended_at().is_none() && !self.owner.record().has_duty() {
@@ -147,6 +151,9 @@ impl Hold {
             if may_run && record.schedule.is_some() {
                 let now = self.store_time();
                 return Ok(Box::pin(self.owner.keep_schedule(now)).await?);
+            }
+            if let Some(guests) = self.shared.registry.guests.clone().filter(|_| may_run) {
+                return Box::pin(self.host(&guests, deliveries)).await;
             }
             let Some(code) = self.shared.registry.orchestration(record.address()).filter(|_| may_run) else {
                 return Ok(self.settle(false).await?);
@@ -233,7 +240,7 @@ impl Hold {
     }
 
     /// The machine is already dropped, so the next hold starts from what is really in the store.
-    async fn stop(mut self, stop: Stop) {
+    pub(super) async fn stop(mut self, stop: Stop) {
         let (store, id, now) = (&self.shared.store, self.owner.id().clone(), self.store_time());
         let fault = match stop {
             Stop::Fault(fault) => fault,

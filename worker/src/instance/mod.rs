@@ -2,6 +2,7 @@
 
 mod cache;
 mod desk;
+mod guest;
 mod hold;
 mod locals;
 mod runner;
@@ -11,6 +12,7 @@ mod warm;
 
 pub(crate) use cache::Cache;
 pub(crate) use desk::{Desks, Running};
+pub(crate) use guest::adopt;
 pub(crate) use hold::run;
 pub(crate) use runner::Runner;
 pub(crate) use stalled::retry_stalled;

@@ -30,7 +30,7 @@ async fn retry(shared: &Shared) -> Result<(), Fault> {
         let page = store.retry(|| store.backend().list(query.clone())).await?;
         for stored in &page.instances {
             let is_mine = |record: Record| {
-                record.stall.is_some() && shared.registry.orchestration(record.address()).is_some()
+                record.stall.is_some() && shared.registry.runs_orchestration(record.address())
             };
             if Record::read(stored).is_ok_and(is_mine) {
                 steer(store, &stored.id, None, &Command::Retry).await?;

@@ -130,7 +130,7 @@ impl Hold {
         offers
     }
 
-    fn check_history(&self, turn: &Turn) -> Result<(), Stop> {
+    pub(super) fn check_history(&self, turn: &Turn) -> Result<(), Stop> {
         let (log, settings) = (&self.owner.record().log, &self.shared.settings);
         let sizes = [
             (log.events + turn.events().len() as u64, settings.max_history_events, "events"),

@@ -29,6 +29,11 @@ impl Warm {
         record: &Record,
         code: &Code,
     ) -> Result<Self, Stop> {
+        if record.is_guest {
+            return Err(Stop::Stall(
+                "another language began this execution, and Rust cannot replay it".to_owned(),
+            ));
+        }
         let cached = shared.cache.take(id).filter(|warm| warm.is_continued_by(record));
         if !record.fresh {
             meters::cache_lookup(cached.is_some());

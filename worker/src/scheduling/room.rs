@@ -35,6 +35,11 @@ impl Room {
         Self { limits: limits.get(name).cloned(), slots: slots.clone() }
     }
 
+    /// The same, with one limit in place of any that it had.
+    pub(crate) fn within(self, limit: Arc<Slots>) -> Self {
+        Self { limits: Some([limit].into()), ..self }
+    }
+
     /// From the narrowest.
     pub(super) fn bounds(&self) -> impl Iterator<Item = &Arc<Slots>> {
         self.limits().iter().chain([&self.slots])

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{Imprint, Purpose, Remarks, Script};
 use crate::{
     Failure, HistoryEvent, InstanceId, Invalid, Payload, TimerOrigin, Timestamp, UnreadEvent,
-    format::Record,
+    format::{Record, route},
     limits::{CUSTOM_STATUS_BYTES, PAYLOAD_BYTES, check_name, check_tags},
     names::StartOptions,
     replay::child_id,
@@ -120,10 +120,13 @@ impl Answer {
     /// Adds its events to those of the turn.
     pub(super) fn record(self, script: &Script, record: &Record, turn: &mut Vec<HistoryEvent>) {
         let mut step = script.last_step;
+        let is_call = |event: &HistoryEvent| matches!(event, HistoryEvent::ActivityScheduled { .. });
+        let mut backlog = script.open_steps().filter(|event| is_call(event)).count();
         for (action, imprint) in self.actions {
             // The same as the guest's number wherever it can be, since people read both.
             step = step.saturating_add(1).max(imprint.id.try_into().unwrap_or(0));
-            turn.push(action.event(step, imprint, record));
+            turn.push(action.event(step, imprint, record, backlog));
+            backlog += usize::from(turn.last().is_some_and(is_call));
         }
         let Some(end) = self.end else { return };
         let withdrawn = script.open_steps().chain(turn.iter()).filter_map(|event| match *event {
@@ -141,7 +144,7 @@ impl Answer {
 }
 
 impl Action {
-    fn event(mut self, step: u32, mut imprint: Imprint, record: &Record) -> HistoryEvent {
+    fn event(mut self, step: u32, mut imprint: Imprint, record: &Record, backlog: usize) -> HistoryEvent {
         if let Self::Child { options, .. } = &mut self {
             options.terms = std::mem::take(&mut options.terms).inheriting(&record.terms);
         }
@@ -162,7 +165,7 @@ impl Action {
                 queue,
                 local: false,
                 priority: None,
-                depth: None,
+                depth: Some(route::depth(backlog)).filter(|&depth| depth > 0),
                 guest: Some(Box::new(imprint)),
             },
             Self::Child { options, input } => HistoryEvent::ChildScheduled {

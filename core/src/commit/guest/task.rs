@@ -67,7 +67,7 @@ impl TaskTicket {
         });
         let mut progress = Payload::default();
         if outcome.is_err() {
-            progress = self.stored(store).await?.as_ref().map(progress_of).unwrap_or_default();
+            progress = self.progress(store).await?;
         }
         let event = HistoryEvent::activity_ended(self.step, outcome, progress);
         let (key, token, execution) = (self.key(), Some(Token(self.token)), self.execution);
@@ -88,12 +88,14 @@ impl TaskTicket {
             Op::UpdateTask { key, token, progress, start: TaskStart::Leased(token, store.lease()) },
         )
         .await?;
-        Ok(self.stored(store).await?.map(|task| (task.schedule.cancelled, progress_of(&task))))
+        let Some(task) = self.stored(store).await? else { return Ok(None) };
+        Ok(Some((task.schedule.cancelled, progress_of(store, &task).await?)))
     }
 
     /// Its last progress.
     pub async fn progress(&self, store: &Store) -> Result<Payload, Fault> {
-        Ok(self.stored(store).await?.as_ref().map(progress_of).unwrap_or_default())
+        let Some(task) = self.stored(store).await? else { return Ok(Payload::default()) };
+        progress_of(store, &task).await
     }
 
     pub(super) fn lease(&self) -> Lease {
@@ -129,7 +131,14 @@ impl TaskTicket {
     }
 }
 
-fn progress_of(task: &StoredTask) -> Payload {
-    let text = task.progress.as_deref().and_then(|bytes| str::from_utf8(bytes).ok());
-    text.map(Payload::from_text).unwrap_or_default()
+/// Until the first heartbeat, it is that of the attempts before.
+async fn progress_of(store: &Store, task: &StoredTask) -> Result<Payload, Fault> {
+    if let Some(text) = task.progress.as_deref().and_then(|bytes| str::from_utf8(bytes).ok()) {
+        return Ok(Payload::from_text(text));
+    }
+    let Job::Activity(execution, call, _) = Job::read(task)? else { return Ok(Payload::default()) };
+    match call.load(store, &task.instance, execution).await? {
+        HistoryEvent::ActivityScheduled { progress, .. } => Ok(progress),
+        _ => Ok(Payload::default()),
+    }
 }

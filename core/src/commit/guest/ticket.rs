@@ -42,6 +42,9 @@ pub struct TurnTicket {
     pub at: Timestamp,
     #[n(4)]
     pub(in crate::commit) extent: Extent,
+    /// Whether a copy lies with the instance.
+    #[n(5)]
+    pub(super) is_posted: bool,
 }
 
 impl Ticket {
@@ -100,7 +103,14 @@ impl Ticket {
 
 impl TurnTicket {
     pub(in crate::commit) fn new(owner: &Owner, at: Timestamp, extent: Extent) -> Self {
-        Self { instance: owner.id.clone(), token: owner.token.0, revision: owner.revision.0, at, extent }
+        Self {
+            instance: owner.id.clone(),
+            token: owner.token.0,
+            revision: owner.revision.0,
+            at,
+            extent,
+            is_posted: false,
+        }
     }
 
     /// The one that [`GuestTurn::post_ticket`](super::GuestTurn::post_ticket) has left with an instance.

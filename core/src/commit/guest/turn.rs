@@ -96,20 +96,21 @@ impl GuestTurn {
     }
 
     /// Leaves the ticket with the instance, for an SDK that sends none back.
-    pub async fn post_ticket(&self, owner: &Owner) -> Result<(), Fault> {
+    pub async fn post_ticket(&mut self, owner: &Owner) -> Result<(), Fault> {
+        self.ticket.is_posted = true;
         let post = owner.fenced()?.op(Op::PutPage(keys::TICKET, codec::encode(&self.ticket)));
         if owner.store.applied(post).await? { Ok(()) } else { Err(Fault::Lost) }
     }
 
-    /// The turn to commit. `has_ticket` says whether the guest sent the ticket back.
-    pub fn answered(self, record: &Record, answer: Answer, has_ticket: bool) -> Result<Turn, Unfit> {
+    /// The turn to commit.
+    pub fn answered(self, record: &Record, answer: Answer) -> Result<Turn, Unfit> {
         let Self { ticket, script, news, mut removals, .. } = self;
         let (custom_status, tags) = (answer.custom_status()?, answer.tags(record)?);
         let mut events = vec![HistoryEvent::TurnStarted { at: ticket.at }];
         events.extend(answer.remarks(&script)?);
         events.extend_from_slice(&script.events()[script.events().len() - news..]);
         answer.record(&script, record, &mut events);
-        removals.extend((!has_ticket).then_some(Op::RemovePage(keys::TICKET)));
+        removals.extend(ticket.is_posted.then_some(Op::RemovePage(keys::TICKET)));
         let (custom_status, lapses) = (Some(custom_status), Vec::new());
         Ok(Turn { at: ticket.at, events, removals, custom_status, tags, has_locals: false, lapses })
     }

@@ -1,0 +1,146 @@
+//! `outlast serve`: runs the sidecar until it is told to stop.
+
+use std::{
+    fs,
+    io::{self, Write},
+    net::{SocketAddr, ToSocketAddrs},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow};
+use clap::{Args, ValueEnum};
+use outlast_server::{Dialect, Listen, ListenError, Sidecar};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+#[derive(Args)]
+pub(crate) struct Serve {
+    /// The store: sqlite:PATH, postgres://…, redis://… or dynamodb://…
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "OUTLAST_STORE",
+        hide_env_values = true,
+        default_value = "sqlite:outlast.db"
+    )]
+    store: String,
+    /// Where to serve gRPC. Port 0 picks a free one
+    #[arg(long, value_name = "ADDRESS", env = "OUTLAST_GRPC", default_value = "127.0.0.1:4001", value_parser = address)]
+    grpc: SocketAddr,
+    /// Where to serve health checks over HTTP
+    #[arg(long, value_name = "ADDRESS", env = "OUTLAST_HTTP", default_value = "127.0.0.1:3500", value_parser = address)]
+    http: SocketAddr,
+    /// The token that every call must show. Other users can see flags, so prefer the variable
+    #[arg(long, env = "OUTLAST_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Listen beyond loopback although there is no token
+    #[arg(long)]
+    allow_unauthenticated: bool,
+    /// Serve gRPC over TLS, with this certificate chain in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// The task queue to serve, which Dapr calls the app id
+    #[arg(long, visible_alias = "app-id", value_name = "NAME", default_value = "default")]
+    queue: String,
+    /// The dialect of workers whose request does not show theirs
+    #[arg(long, ignore_case = true)]
+    dialect: Option<Vendor>,
+    /// Give this name's work to SDK workers, although a Rust worker once registered it
+    #[arg(long, value_name = "NAME")]
+    take_over: Vec<String>,
+    /// How long after this sidecar dies its work is taken over
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration)]
+    lease: Duration,
+    /// How long a stop waits for running activities
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
+    shutdown_grace: Duration,
+    /// The least that is logged: error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", env = "OUTLAST_LOG", default_value = "info")]
+    log: Level,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Vendor {
+    Microsoft,
+    Dapr,
+}
+
+impl Serve {
+    pub(crate) async fn run(self) -> Result<()> {
+        // Drivers can log what they send, passwords included.
+        let own = Targets::new().with_target("outlast", self.log).with_default(self.log.min(Level::WARN));
+        tracing_subscriber::registry()
+            .with(tracing_subscriber::fmt::layer().with_writer(io::stderr))
+            .with(own)
+            .init();
+
+        let mut listen = Listen::grpc(self.grpc).http(self.http);
+        if let Some((certificates, key)) = self.tls_cert.as_deref().zip(self.tls_key.as_deref()) {
+            listen = listen.tls(pem(certificates)?, pem(key)?);
+        }
+        if self.allow_unauthenticated {
+            listen = listen.allow_unauthenticated();
+        }
+        let store = outlast_any::open(&self.store).await.context("cannot open the store")?;
+        let mut sidecar =
+            Sidecar::builder(store).queue(self.queue).lease(self.lease).shutdown_grace(self.shutdown_grace);
+        sidecar = self.take_over.into_iter().fold(sidecar, |sidecar, name| sidecar.take_over(name));
+        sidecar = self.token.into_iter().fold(sidecar, |sidecar, token| sidecar.token(token));
+        sidecar = match self.dialect {
+            Some(Vendor::Microsoft) => sidecar.dialect(Dialect::Microsoft),
+            Some(Vendor::Dapr) => sidecar.dialect(Dialect::Dapr),
+            None => sidecar,
+        };
+        let stop = stop_signal().context("cannot listen for signals")?;
+        let listening = sidecar.start()?.listen(listen).await.map_err(|error| match error {
+            ListenError::Unguarded(_) => {
+                anyhow!("{error}. Set OUTLAST_TOKEN or --token, or pass --allow-unauthenticated")
+            }
+            other => other.into(),
+        })?;
+        let (grpc, http) = (listening.grpc_address(), listening.http_address().unwrap_or(self.http));
+        // Nobody may be reading, and that is no reason to stop.
+        let _ = writeln!(io::stdout(), "listening: grpc {grpc}, http {http}");
+        Ok(listening.serve(stop).await?)
+    }
+}
+
+/// The text of a PEM file, however an editor has saved it.
+fn pem(path: &Path) -> Result<String> {
+    let bytes = fs::read(path).with_context(|| format!("cannot read {path:?}"))?;
+    // PEM is ASCII, so this drops a byte order mark and the zeros of UTF-16.
+    Ok(bytes.into_iter().filter(|byte| (1..128).contains(byte)).map(char::from).collect())
+}
+
+fn address(text: &str) -> Result<SocketAddr> {
+    let found = text.to_socket_addrs().context("expected a host and a port, such as 127.0.0.1:4001")?;
+    found.min_by_key(SocketAddr::is_ipv6).context("the host has no address")
+}
+
+fn duration(text: &str) -> Result<Duration> {
+    let parsed = text.parse::<jiff::SignedDuration>().ok().and_then(|signed| signed.try_into().ok());
+    parsed.context("expected a length of time, such as 500ms, 15s or 2m")
+}
+
+/// Catches the signals from now on.
+#[cfg(unix)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        tracing::info!("stopping: waiting for the work that is out");
+    })
+}
+
+#[cfg(not(unix))]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}

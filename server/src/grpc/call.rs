@@ -1,0 +1,182 @@
+//! One gRPC call: its bytes in, its replies out, and its deadline.
+//!
+//! Messages are decoded here and not by tonic, because the dialects must be told apart first.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    body::Body,
+    extract::{Path, Request, State},
+    http::HeaderValue,
+    response::Response,
+};
+use bytes::{Buf, BufMut, Bytes};
+use futures_util::{
+    StreamExt,
+    future::BoxFuture,
+    stream::{self, BoxStream},
+};
+use outlast_core::limits::check_name;
+use prost::{Message, encoding::WireType};
+use tokio::time::{Instant, sleep_until};
+use tonic::{
+    Code, Status,
+    codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder},
+    metadata::MetadataMap,
+    server::{Grpc, ServerStreamingService},
+};
+
+use super::{dispatch, status::Refusal};
+use crate::{sidecar::Hub, wire};
+
+/// The largest request. One response to a turn can hold many payloads.
+const MOST_BYTES: usize = 256 << 20;
+/// How long before a caller's deadline to give up. At the deadline itself, tonic would answer `CANCELLED`.
+const MARGIN: Duration = Duration::from_millis(50);
+
+/// Encoded messages. A unary call's reply is a stream of one.
+pub(super) type Replies = BoxStream<'static, Result<Bytes, Status>>;
+
+pub(super) struct Call {
+    pub(super) hub: Arc<Hub>,
+    metadata: MetadataMap,
+    body: Bytes,
+    /// When to give up.
+    pub(super) deadline: Option<Instant>,
+}
+
+impl Call {
+    pub(super) fn decode<T: Message + Default>(&self) -> Result<T, Status> {
+        T::decode(self.body.clone()).map_err(malformed)
+    }
+
+    pub(super) fn renumbered(self, daprs: &[(u32, WireType)]) -> Result<Self, Status> {
+        Ok(Self { body: wire::renumber(&self.body, daprs).map_err(malformed)?, ..self })
+    }
+
+    pub(super) fn header(&self, name: &str) -> Option<&str> {
+        self.metadata.get(name)?.to_str().ok().filter(|value| !value.is_empty())
+    }
+
+    /// The caller's task queue.
+    pub(super) fn queue(&self) -> Result<String, Refusal> {
+        let queue = self.header("dapr-app-id").unwrap_or(&self.hub.queue);
+        check_name("the app id", queue)?;
+        Ok(queue.to_owned())
+    }
+
+    pub(super) async fn unary<I: Message + Default, O: Message, F: Future<Output = Result<O, Refusal>>>(
+        mut self,
+        answer: impl FnOnce(Self, I) -> F,
+    ) -> Result<Replies, Status> {
+        let request = self.decode()?;
+        self.body.clear();
+        Ok(one(&answer(self, request).await?))
+    }
+}
+
+pub(super) fn one(reply: &impl Message) -> Replies {
+    stream::iter([Ok(reply.encode_to_vec().into())]).boxed()
+}
+
+fn malformed(error: prost::DecodeError) -> Status {
+    Status::invalid_argument(format!("the request is malformed: {error}"))
+}
+
+pub(super) async fn serve(
+    State(hub): State<Arc<Hub>>,
+    Path(method): Path<String>,
+    request: Request,
+) -> Response {
+    let limit = request.headers().get("grpc-timeout").and_then(timeout);
+    let deadline = limit.and_then(|limit| Instant::now().checked_add(limit - MARGIN.min(limit / 4)));
+    let mut grpc = Grpc::new(Verbatim).max_decoding_message_size(MOST_BYTES);
+    let mut response = grpc.server_streaming(Method { hub, name: method, deadline }, request).await;
+    // This is tonic's word for an oversized message, and every other library's is `RESOURCE_EXHAUSTED`.
+    if let Some(code) = response.headers_mut().get_mut(Status::GRPC_STATUS)
+        && *code == HeaderValue::from(Code::OutOfRange as i32)
+    {
+        *code = HeaderValue::from(Code::ResourceExhausted as i32);
+    }
+    response.map(Body::new)
+}
+
+fn timeout(header: &HeaderValue) -> Option<Duration> {
+    let text = header.to_str().ok()?;
+    let (count, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
+    let nanos: u64 = match unit {
+        "H" => 3_600_000_000_000,
+        "M" => 60_000_000_000,
+        "S" => 1_000_000_000,
+        "m" => 1_000_000,
+        "u" => 1_000,
+        "n" => 1,
+        _ => return None,
+    };
+    Duration::from_nanos(nanos).checked_mul(count.parse().ok()?)
+}
+
+struct Method {
+    hub: Arc<Hub>,
+    name: String,
+    deadline: Option<Instant>,
+}
+
+impl ServerStreamingService<Bytes> for Method {
+    type Response = Bytes;
+    type ResponseStream = Replies;
+    type Future = BoxFuture<'static, Result<tonic::Response<Replies>, Status>>;
+
+    fn call(&mut self, request: tonic::Request<Bytes>) -> Self::Future {
+        let (hub, deadline) = (self.hub.clone(), self.deadline);
+        let ((metadata, _, body), stopped) = (request.into_parts(), hub.stopped.clone());
+        let answering = dispatch(Call { hub, metadata, body, deadline }, self.name.clone());
+        Box::pin(async move {
+            tokio::select! {
+                biased;
+                () = stopped.cancelled() => Err(Status::unavailable("the sidecar has stopped")),
+                replies = answering => replies.map(tonic::Response::new),
+                () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
+                    Err(Status::deadline_exceeded("the call's deadline has passed"))
+                }
+            }
+        })
+    }
+}
+
+/// Passes messages through as bytes.
+struct Verbatim;
+
+impl Codec for Verbatim {
+    type Encode = Bytes;
+    type Decode = Bytes;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self
+    }
+
+    fn decoder(&mut self) -> Self {
+        Self
+    }
+}
+
+impl Encoder for Verbatim {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn encode(&mut self, message: Bytes, buffer: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        buffer.put(message);
+        Ok(())
+    }
+}
+
+impl Decoder for Verbatim {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<Bytes>, Status> {
+        Ok(Some(buffer.copy_to_bytes(buffer.remaining())))
+    }
+}

@@ -1,0 +1,175 @@
+//! A sidecar's own servers: gRPC on one port, and HTTP on another.
+
+use std::{fmt, io, net::SocketAddr, time::Duration};
+
+use tokio::{net::TcpListener, time::sleep};
+use tonic::{
+    service::Routes,
+    transport::{Identity, Server, ServerTlsConfig, server::TcpIncoming},
+};
+
+use crate::{Sidecar, grpc, health, wire::proto};
+
+/// A peer is pinged after this much silence, and dropped if it takes as long again to answer.
+const KEEPALIVE: Duration = Duration::from_secs(5);
+/// How long the last calls get once the sidecar has stopped.
+const LAST_CALLS: Duration = Duration::from_secs(2);
+
+/// Where and how a sidecar listens.
+#[derive(Clone)]
+#[must_use]
+pub struct Listen {
+    grpc: SocketAddr,
+    http: Option<SocketAddr>,
+    tls: Option<Identity>,
+    is_open_to_all: bool,
+}
+
+/// A sidecar that has its ports, and is yet to [`serve`](Self::serve).
+#[must_use = "no call is answered until `serve` is awaited"]
+pub struct Listening {
+    sidecar: Sidecar,
+    server: Server,
+    grpc: (TcpListener, SocketAddr),
+    http: Option<(TcpListener, SocketAddr)>,
+}
+
+/// Why a sidecar cannot listen, or has stopped listening.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ListenError {
+    /// The address can be reached from other machines, and there is no token.
+    #[error(
+        "{0} is beyond loopback, and with no token anyone who reaches it could read and change every instance"
+    )]
+    Unguarded(SocketAddr),
+    /// The address is taken, or is not this machine's.
+    #[error("cannot listen on {0}")]
+    Bind(SocketAddr, #[source] io::Error),
+    /// The certificate or its key is not usable.
+    #[error("cannot use the TLS certificate and key")]
+    Tls(#[source] Box<dyn std::error::Error + Send + Sync>),
+    /// A server failed.
+    #[error("the server failed")]
+    Failed(#[source] Box<dyn std::error::Error + Send + Sync>),
+}
+
+impl Listen {
+    /// Serves gRPC at this address. Port 0 picks a free port.
+    pub fn grpc(address: SocketAddr) -> Self {
+        Self { grpc: address, http: None, tls: None, is_open_to_all: false }
+    }
+
+    /// Also serves health checks over HTTP, at this address.
+    pub fn http(self, address: SocketAddr) -> Self {
+        Self { http: Some(address), ..self }
+    }
+
+    /// Serves gRPC over TLS, with a certificate chain and its key in PEM.
+    pub fn tls(self, certificates: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        Self { tls: Some(Identity::from_pem(certificates, key)), ..self }
+    }
+
+    /// Allows addresses beyond loopback although the sidecar has no token.
+    pub fn allow_unauthenticated(self) -> Self {
+        Self { is_open_to_all: true, ..self }
+    }
+}
+
+impl Sidecar {
+    /// Takes its ports.
+    pub async fn listen(self, listen: Listen) -> Result<Listening, ListenError> {
+        let mut addresses = [listen.grpc].into_iter().chain(listen.http);
+        let exposed = addresses.find(|address| !address.ip().to_canonical().is_loopback());
+        if let Some(address) = exposed.filter(|_| self.hub.access.is_open() && !listen.is_open_to_all) {
+            return Err(ListenError::Unguarded(address));
+        }
+        let mut server = Server::builder()
+            .http2_keepalive_interval(Some(KEEPALIVE))
+            .http2_keepalive_timeout(Some(KEEPALIVE));
+        if let Some(identity) = listen.tls {
+            let config = ServerTlsConfig::new().identity(identity).timeout(KEEPALIVE * 2);
+            server = server.tls_config(config).map_err(|error| ListenError::Tls(error.into()))?;
+        }
+        // gRPC last, so that whoever waits for that port finds both.
+        let http = match listen.http {
+            Some(address) => Some(bind(address).await?),
+            None => None,
+        };
+        Ok(Listening { sidecar: self, server, grpc: bind(listen.grpc).await?, http })
+    }
+}
+
+async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), ListenError> {
+    let bound = TcpListener::bind(address).await.and_then(|listener| Ok((listener.local_addr()?, listener)));
+    bound.map(|(address, listener)| (listener, address)).map_err(|error| ListenError::Bind(address, error))
+}
+
+impl Listening {
+    /// The address of its gRPC server.
+    pub fn grpc_address(&self) -> SocketAddr {
+        self.grpc.1
+    }
+
+    /// The address of its HTTP server, if it has one.
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.http.as_ref().map(|http| http.1)
+    }
+
+    /// Serves until `stop` is ready, and then [shuts down](Sidecar::shutdown).
+    pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), ListenError> {
+        let Self { sidecar, mut server, grpc, http } = self;
+        let (hub, (reporter, health_service)) =
+            (sidecar.hub.clone(), tonic_health::server::health_reporter());
+        let routes = grpc::routes(&hub, reflection().map_err(failed)?).add_service(health_service);
+        let incoming = TcpIncoming::from(grpc.0).with_nodelay(Some(true));
+        let grpc = async {
+            let serving =
+                server.add_routes(routes).serve_with_incoming_shutdown(incoming, hub.stopped.cancelled());
+            serving.await.map_err(failed)
+        };
+        let http = async {
+            let Some((listener, _)) = http else { return Ok(()) };
+            let serving = axum::serve(listener, health::routes(hub.clone()));
+            serving.with_graceful_shutdown(hub.stopped.clone().cancelled_owned()).await.map_err(failed)
+        };
+        let report = async {
+            health::report(hub.clone(), reporter).await;
+            Ok(())
+        };
+        let shut_down = async {
+            stop.await;
+            sidecar.shutdown().await;
+            sleep(LAST_CALLS).await;
+        };
+        tokio::select! {
+            served = async { tokio::try_join!(report, grpc, http) } => served.map(drop),
+            () = shut_down => Ok(()),
+        }
+    }
+}
+
+fn reflection() -> Result<Routes, tonic_reflection::server::Error> {
+    let builder = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    Ok(Routes::new(builder().build_v1()?).add_service(builder().build_v1alpha()?))
+}
+
+fn failed(error: impl std::error::Error + Send + Sync + 'static) -> ListenError {
+    ListenError::Failed(error.into())
+}
+
+impl fmt::Debug for Listen {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Listen").field("grpc", &self.grpc).field("http", &self.http).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Listening {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Listening").field(&self.grpc_address()).field(&self.http_address()).finish()
+    }
+}

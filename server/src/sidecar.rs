@@ -1,0 +1,141 @@
+//! A running sidecar, and its settings.
+
+use std::{collections::BTreeSet, fmt, sync::Arc, time::Duration};
+
+use outlast_client::Client;
+use outlast_core::{Invalid, backend::Backend, engine::route::DEFAULT_QUEUE, limits::check_name};
+use outlast_worker::{Worker, WorkerBuilder, engine::Host};
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use crate::{Dialect, access::Access, grpc};
+
+/// The most turns, and the most activities, that are with all its workers at once.
+const MOST_AT_ONCE: usize = 16_384;
+
+/// Serves the Durable Task protocol from one hub. Any number of sidecars and Rust workers can share the hub.
+///
+/// Dropping it stops everything at once, as a crash would.
+#[must_use = "dropping a sidecar stops it"]
+pub struct Sidecar {
+    pub(crate) hub: Arc<Hub>,
+    worker: Option<Worker>,
+}
+
+/// Sets a sidecar up. [`Sidecar::builder`] makes one.
+#[must_use = "nothing runs until `start` is called"]
+pub struct SidecarBuilder {
+    client: Client,
+    worker: WorkerBuilder,
+    token: Option<String>,
+    queue: String,
+    dialect: Option<Dialect>,
+    yielded: BTreeSet<String>,
+}
+
+/// What every call needs.
+pub(crate) struct Hub {
+    pub(crate) client: Client,
+    pub(crate) host: Host,
+    pub(crate) access: Access,
+    /// The task queue of callers that name no app.
+    pub(crate) queue: String,
+    pub(crate) dialect: Option<Dialect>,
+    /// The sidecar takes no new work.
+    pub(crate) stopping: CancellationToken,
+    /// Streams and waits must end.
+    pub(crate) stopped: CancellationToken,
+}
+
+impl Sidecar {
+    /// Begins to set up a sidecar on `store`.
+    pub fn builder(store: impl Backend + Clone) -> SidecarBuilder {
+        SidecarBuilder {
+            client: Client::new(store.clone()),
+            worker: Worker::builder(store).max_instances(MOST_AT_ONCE).max_activities(MOST_AT_ONCE),
+            token: None,
+            queue: DEFAULT_QUEUE.to_owned(),
+            dialect: None,
+            yielded: BTreeSet::new(),
+        }
+    }
+
+    /// Its gRPC services, for a tonic server. They check the token themselves. Health and reflection are left to
+    /// that server.
+    pub fn routes(&self) -> Routes {
+        grpc::routes(&self.hub, Routes::default())
+    }
+
+    /// Gives out no more work, waits for the [grace](SidecarBuilder::shutdown_grace) for what is out, hands back
+    /// the rest, and ends every stream and wait. Keep the server running until it returns.
+    pub async fn shutdown(mut self) {
+        self.hub.stopping.cancel();
+        if let Some(worker) = self.worker.take() {
+            worker.shutdown().await;
+        }
+    }
+}
+
+impl SidecarBuilder {
+    /// Requires this token of every call, as `authorization: Bearer …` or as `dapr-api-token`.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    /// The task queue that its workers serve and its clients start instances in, unless they send the header
+    /// `dapr-app-id`. Dapr calls it the app id. The default is `"default"`.
+    pub fn queue(self, name: impl Into<String>) -> Self {
+        Self { queue: name.into(), ..self }
+    }
+
+    /// The dialect of workers whose request does not show theirs.
+    pub fn dialect(self, dialect: Dialect) -> Self {
+        Self { dialect: Some(dialect), ..self }
+    }
+
+    /// Gives the work of this name to workers with no filter, although a Rust worker has once registered it.
+    pub fn take_over(mut self, name: impl Into<String>) -> Self {
+        self.yielded.insert(name.into());
+        self
+    }
+
+    /// How long after this sidecar dies its workers' work is taken over. The default is 15 seconds.
+    pub fn lease(self, lease: Duration) -> Self {
+        Self { worker: self.worker.lease(lease), client: self.client.lease(lease), ..self }
+    }
+
+    /// How long [`Sidecar::shutdown`] waits for running activities. The default is 10 seconds.
+    pub fn shutdown_grace(self, grace: Duration) -> Self {
+        Self { worker: self.worker.shutdown_grace(grace), ..self }
+    }
+
+    /// Starts the sidecar on the current tokio runtime. It fails on a bad setting.
+    pub fn start(self) -> Result<Sidecar, Invalid> {
+        let Self { client, worker, token, queue, dialect, yielded } = self;
+        check_name("the task queue", &queue)?;
+        let access = Access::new(token)?;
+        let (worker, host) = Host::start(worker, yielded)?;
+        let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
+        let hub = Hub { client, host, access, queue, dialect, stopping, stopped };
+        Ok(Sidecar { hub: Arc::new(hub), worker: Some(worker) })
+    }
+}
+
+impl Drop for Sidecar {
+    fn drop(&mut self) {
+        self.hub.stopping.cancel();
+        self.hub.stopped.cancel();
+    }
+}
+
+impl fmt::Debug for Sidecar {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sidecar").field("queue", &self.hub.queue).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for SidecarBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SidecarBuilder").field("queue", &self.queue).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,12 @@
+//! The sidecar on SQLite, through a client and a worker that speak the protocol by hand.
+
+mod access;
+mod bad_input;
+mod clients;
+mod dapr;
+mod mixed;
+mod rig;
+mod sharing;
+mod streams;
+mod turns;
+mod worker;
