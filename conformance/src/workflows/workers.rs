@@ -121,21 +121,26 @@ pub(crate) async fn five_steps_cost_eight_writes(rig: Rig) {
     rig.rule("At the store's own limits, a start, a claim and each turn cost one write.");
     const STEP: Activity<(), ()> = Activity::new("step");
     const FIVE: Orchestration<(), ()> = Orchestration::new("five");
-    let faults = Faults::new(rig.store.backend.clone());
-    let run = Client::new(faults.clone()).start(FIVE, ()).await.unwrap();
-    let worker = Worker::builder(faults.clone())
-        .orchestration(FIVE, |ctx: Context, ()| async move {
-            for _ in 0..5 {
-                ctx.call(STEP, ()).await?;
-            }
-            Ok(())
-        })
-        .activity(STEP, |_, ()| async { Ok(()) })
-        .start()
-        .unwrap();
-    run.result().await.unwrap();
-    worker.shutdown().await;
-    assert!(faults.writes.get() <= 8, "it took {} writes", faults.writes.get());
+    let count_writes = async || {
+        let faults = Faults::new(rig.store.backend.clone());
+        let run = Client::new(faults.clone()).start(FIVE, ()).await.unwrap();
+        let worker = Worker::builder(faults.clone())
+            .orchestration(FIVE, |ctx: Context, ()| async move {
+                for _ in 0..5 {
+                    ctx.call(STEP, ()).await?;
+                }
+                Ok(())
+            })
+            .activity(STEP, |_, ()| async { Ok(()) })
+            .start()
+            .unwrap();
+        run.result().await.unwrap();
+        worker.shutdown().await;
+        faults.writes.get()
+    };
+    // A hub's first worker also enrols its names.
+    let (first, later) = (count_writes().await, count_writes().await);
+    assert!(first <= 9 && later <= 8, "it took {first} writes, and then {later}");
 }
 
 pub(crate) async fn history_reads_grow_with_the_fan_out_and_no_faster(rig: Rig) {
