@@ -20,4 +20,5 @@ tested_docs! {
     stores: "docs/stores.md",
     testing: "docs/testing.md",
     versioning: "docs/versioning.md",
+    workers: "docs/workers.md",
 }

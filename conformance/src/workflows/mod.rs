@@ -38,6 +38,7 @@ pub(crate) mod leases;
 pub(crate) mod limits;
 pub(crate) mod pruning;
 pub(crate) mod schedules;
+pub(crate) mod scheduling;
 pub(crate) mod starting;
 pub(crate) mod steering;
 pub(crate) mod workers;
@@ -287,6 +288,10 @@ macro_rules! __workflow_cases {
                 a_write_whose_reply_is_lost_counts_once,
                 five_steps_cost_eight_writes,
                 history_reads_grow_with_the_fan_out_and_no_faster,
+            }
+            scheduling {
+                a_priority_is_inherited_and_overtakes_older_work,
+                a_small_instance_passes_a_backlog_of_the_same_activity,
             }
             limits {
                 a_client_refuses_what_is_just_too_large,

@@ -169,3 +169,18 @@ async fn the_clock_waits_for_blocking_work() -> Result<()> {
     assert!(sandbox.elapsed().is_zero());
     Ok(())
 }
+
+#[tokio::test]
+async fn the_clock_waits_for_an_activity_on_a_thread() {
+    const CRUNCH: Activity<u64, u64> = Activity::new("crunch");
+    const FLOW: Orchestration<u64, u64> = Orchestration::new("flow");
+    let sandbox = Sandbox::builder()
+        .register(|worker| {
+            worker.memory_threshold(1e-9).cpu_activity(CRUNCH, |_, n| {
+                std::thread::sleep(SECOND / 50);
+                Ok(n * 2)
+            })
+        })
+        .orchestration(FLOW, |ctx: Context, n| ctx.call(CRUNCH.timeout(SECOND), n));
+    assert_eq!(sandbox.start().await.unwrap().run(FLOW, 21).await.unwrap(), 42);
+}

@@ -147,10 +147,9 @@ impl Ready {
     async fn run_in(self, span: &Span, dropped: impl Future<Output = ()>) -> Option<HistoryEvent> {
         let Self(attempt, handler, input) = self;
         let was_cancelled = || attempt.signal.reason.get() == Some(&Interruption::Cancelled);
-        let cancelled = || Failure::cancelled(format_args!("activity {:?}", attempt.name));
         let work = async {
             if was_cancelled() {
-                return Ok(Err(cancelled()));
+                return Ok(Err(attempt.cancelled()));
             }
             let work = handler(ActivityContext(attempt.clone()), input).instrument(span.clone());
             let work = AssertUnwindSafe(work).catch_unwind();
@@ -179,7 +178,7 @@ impl Ready {
             ))
         });
         let outcome = match outcome {
-            Err(_) if attempt.signal.seen.load(Relaxed) && was_cancelled() => Err(cancelled()),
+            Err(_) if attempt.signal.seen.load(Relaxed) && was_cancelled() => Err(attempt.cancelled()),
             Err(_) if attempt.signal.seen.load(Relaxed) && !attempt.timed_out() => return None,
             outcome => outcome,
         };
@@ -208,6 +207,10 @@ impl Attempt {
         // For any work that it has passed to other tasks or threads.
         self.interrupt(Interruption::TimedOut);
         Failure::new(Failure::TIMEOUT, text)
+    }
+
+    pub(super) fn cancelled(&self) -> Failure {
+        Failure::cancelled(format_args!("activity {:?}", self.name))
     }
 
     fn timed_out(&self) -> bool {

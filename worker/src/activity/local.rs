@@ -3,7 +3,7 @@
 use std::{future::pending, sync::Arc};
 
 use outlast_core::{
-    InstanceId,
+    HistoryEvent, InstanceId, Payload,
     engine::{ActivityResult, keys},
 };
 use tokio::time::sleep;
@@ -13,11 +13,7 @@ use super::{
     Call, Finished, Interruption,
     attempt::{Attempt, Ready},
 };
-use crate::{
-    lease::Standing,
-    scheduling::{Permits, Seat},
-    worker::Shared,
-};
+use crate::{lease::Standing, scheduling::Seat, worker::Shared};
 
 /// A local activity that has been started. Dropping this tells it that its instance is no longer held.
 pub(crate) struct Local {
@@ -51,13 +47,11 @@ impl Local {
                     biased;
                     () = worker.stopping.cancelled() => return,
                     () = let_go.cancelled() => return,
-                    // It is cancelled, and needs no room to say so.
+                    // It is cancelled, and never starts.
                     _ = attempt.interrupted() => None,
                     seat = Box::pin(wait_for_room(&worker, &attempt, lease)) => Some(seat),
                 },
             };
-            let (slot, permits) =
-                seat.map_or((None, Permits::default()), |seat| (Some(seat.slot), seat.permits));
             let interrupt = async {
                 tokio::select! {
                     biased;
@@ -67,12 +61,17 @@ impl Local {
                 pending::<()>().await;
             };
             let dropped = async { _ = worker.grace_over.run_until_cancelled(interrupt).await };
-            let Some(event) = ready.run(permits, &worker.watchers, dropped).await else { return };
-            drop(slot);
+            let event = match seat {
+                Some(Seat { slot: _slot, permits }) => ready.run(permits, &worker.watchers, dropped).await,
+                None => {
+                    Some(HistoryEvent::activity_ended(step, Err(attempt.cancelled()), Payload::default()))
+                }
+            };
+            let Some(event) = event else { return };
             let result =
                 ActivityResult { key: keys::activity(execution, step), token: None, execution, event };
             if let Some(finished) = running.hand_in(Finished { result, slot: None, kept: None }) {
-                finished.post(worker, id).await;
+                finished.post(worker.clone(), id).await;
             }
         });
         Ok(local)

@@ -10,6 +10,7 @@ use crate::{
     activity::{self, LOCAL, WORK},
     interpreter::{self, RUN},
     link::Link,
+    scheduling,
     world::World,
 };
 
@@ -38,11 +39,12 @@ pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
                     interpreter::run(for_runs.clone(), has_new_code, ctx, input)
                 })
                 .activity(LOCAL, work.clone());
+            builder = scheduling::limit(&world, builder, LOCAL);
         }
         if !specialist || !runs {
-            builder = builder.activity(WORK, work);
+            builder = scheduling::limit(&world, builder.activity(WORK, work), WORK);
         }
-        let worker = builder.start().expect("the settings are valid");
+        let worker = scheduling::vary(&world, builder).start().expect("the settings are valid");
         let redeploy = async {
             while !world.strikes(world.faults.crash * 5, "a worker", "shutdowns") {
                 sleep(dice.millis(100..=3000)).await;

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use outlast_core::backend::Environment;
 use outlast_worker::{
-    Activity, Context, Either, Event, Failure, Orchestration, ParentEnd, Query, Result, RetryPolicy, Step,
-    Timestamp,
+    Activity, Context, Either, Event, Failure, Orchestration, ParentEnd, Priority, Query, Result,
+    RetryPolicy, Step, Timestamp,
 };
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -107,8 +107,15 @@ pub(crate) async fn run(world: Arc<World>, has_new_code: bool, ctx: Context, inp
         if ctx.is_cancelled() {
             // A step that is shielded must still be taken, and no other.
             let refused = ctx.sleep(YEAR).await.err().ok_or("a cancelled instance slept")?;
-            let work =
-                Work { value: 0, millis: 0, failures: 0, padding: 0, manner: Manner::Plain, local: false };
+            let work = Work {
+                value: 0,
+                millis: 0,
+                failures: 0,
+                padding: 0,
+                manner: Manner::Plain,
+                local: false,
+                priority: 2,
+            };
             ctx.shielded().call(WORK, run.request(work, 99)).await?;
             return Err(refused);
         }
@@ -365,6 +372,7 @@ impl Run {
 
 fn activity(work: Work) -> Activity<Request, Reply> {
     let activity = if work.local { LOCAL } else { WORK }.retry(RETRY);
+    let activity = Priority::ALL.get(work.priority).copied().into_iter().fold(activity, Activity::priority);
     match work.manner {
         Manner::Bounded => activity.total_timeout(YEAR),
         Manner::Hangs => activity.timeout(ATTEMPT_LIMIT),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Duration};
 
 use outlast_client::{
-    Client, Error, Failure, HistoryEvent, IfExists, Instance, InstanceId, Status, TimerOrigin,
+    Client, Error, Failure, HistoryEvent, IfExists, Instance, InstanceId, Priority, Status, TimerOrigin,
 };
 use outlast_core::{
     backend::{Backend, Environment},
@@ -108,6 +108,9 @@ impl Life {
             world.count("scheduled starts");
         }
         name = self.timeout.into_iter().fold(name, |name, timeout| name.timeout(timeout));
+        if dice.chance(300) {
+            name = name.priority(dice.pick(&Priority::ALL));
+        }
         if self.fate == Fate::Retry {
             name = name.retry(RETRY);
         }

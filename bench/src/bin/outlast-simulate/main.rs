@@ -11,6 +11,7 @@ mod model;
 mod program;
 mod run;
 mod schedule;
+mod scheduling;
 mod world;
 
 use std::{

@@ -15,6 +15,8 @@ pub(crate) struct Work {
     pub(crate) padding: usize,
     pub(crate) manner: Manner,
     pub(crate) local: bool,
+    /// Its place among the priorities. Past their end, it has its instance's.
+    pub(crate) priority: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -156,6 +158,7 @@ impl Work {
             padding: padding(dice),
             manner,
             local: dice.chance(200),
+            priority: dice.roll(0..=9) as usize,
         }
     }
 }
@@ -177,7 +180,8 @@ impl Op {
         match dice.roll(0..=29) {
             0 | 1 => Self::Fan(
                 Work { failures: work.failures % 2, padding: work.padding / 8, ..work },
-                dice.roll(2..=9),
+                // A wide one reaches the lane of its instance's backlog.
+                dice.roll(if dice.chance(100) { 17..=20 } else { 2..=9 }),
             ),
             2 | 3 => Self::Abandon(work),
             4 => Self::Race(work, soon),

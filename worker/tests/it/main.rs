@@ -1,0 +1,8 @@
+//! How a worker schedules activities. What depends on the store is in the conformance suite.
+
+mod lab;
+mod limits;
+mod order;
+mod pressure;
+mod threads;
+mod watching;
