@@ -193,7 +193,8 @@ impl Attempt {
             let left = |limit: Option<Duration>, since: Instant| {
                 limit.map(|limit| (limit.saturating_sub(since.elapsed()), limit))
             };
-            let last_beat = self.progress.lock().1;
+            // A local activity may have waited for room, which is no silence of its own.
+            let last_beat = self.progress.lock().1.max(began);
             match (left(self.timeout, began), left(self.heartbeat_timeout, last_beat)) {
                 (Some((Duration::ZERO, limit)), _) => {
                     break format!("activity {name:?} ran past its timeout of {limit:?}");

@@ -93,6 +93,17 @@ async fn local_calls_wait_by_priority_and_can_be_cancelled_meanwhile() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_wait_for_room_counts_against_no_timeout_of_an_attempt() {
+    const FLOW: Orchestration<(), Vec<()>> = Orchestration::new("flow");
+    const HASTY: Activity<u64, ()> = A.local().timeout(SECOND).heartbeat_timeout(SECOND);
+    let flow = |ctx: Context, ()| async move { ctx.all((0..4).map(|_| ctx.call(HASTY, 900))).await };
+    let lab = Lab::new();
+    let _worker = lab.worker().orchestration(FLOW, flow).concurrency_limit(A, 1).start().unwrap();
+    lab.client.start(FLOW, ()).await.unwrap().result().await.unwrap();
+    assert_eq!(lab.seconds("a"), [0, 0, 1, 2]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_shutdown_does_not_wait_for_local_calls_that_have_no_room() {
     let lab = Lab::new();
     let worker = lab.worker().rate_limit(A, 1, 1000 * SECOND).start().unwrap();
