@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use outlast_core::backend::Environment;
 use outlast_worker::{
     Activity, Context, Either, Event, Failure, Orchestration, ParentEnd, Priority, Query, Result,
-    RetryPolicy, Step, Timestamp,
+    RetryPolicy, Step, Timestamp, graph::Graph,
 };
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -138,6 +138,7 @@ impl Run {
                 let replies = ctx.all_settled((0..width).map(|n| self.call(work, n))).await;
                 (0..).zip(replies).for_each(|(n, reply)| self.take(reply, work, n));
             }
+            Op::Graph(work, size) => self.graph(work, size).await,
             Op::Abandon(work) => drop(self.call(work, 0)),
             Op::Race(work, pause) => {
                 let winner = ctx.race(self.call(work, 0), ctx.sleep(millis(pause))).await;
@@ -302,6 +303,25 @@ impl Run {
         );
         if outcome.is_err() {
             self.expect_failure(outcome, "Planned");
+        }
+    }
+
+    async fn graph(&mut self, work: Work, size: u64) {
+        let (mut graph, mut tasks) = (Graph::new(&self.ctx, &self.op), Vec::new());
+        for n in 0..size {
+            let (ctx, request) = (self.ctx.clone(), self.request(work, n));
+            let parent = n.checked_sub(1).map(|n| tasks[n as usize / 2]);
+            let input = move |parent: Option<Reply>| {
+                let seen = request.seen ^ parent.map_or(0, |reply| reply.nonce);
+                Request { seen, history: ctx.history_len(), ..request }
+            };
+            tasks.push(graph.task(n.to_string()).needs(parent).call(activity(work), input));
+        }
+        graph.max_running(2);
+        match graph.run().await {
+            Ok(outcome) => (0..).zip(tasks).for_each(|(n, task)| self.take(outcome.get(task), work, n)),
+            // A call that is cancelled is not tried again, so its planned failure can be its last.
+            Err(failure) => self.take(Err(failure), work, 0),
         }
     }
 

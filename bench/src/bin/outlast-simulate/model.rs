@@ -15,7 +15,9 @@ pub(crate) fn values(program: &Program) -> Vec<u64> {
     for op in &program.ops {
         match op {
             Op::Call(work) | Op::Patch(work) | Op::Break { work, .. } => values.push(result(work, 0)),
-            Op::Fan(work, width) => values.extend((0..*width).map(|n| result(work, n))),
+            Op::Fan(work, width) | Op::Graph(work, width) => {
+                values.extend((0..*width).map(|n| result(work, n)))
+            }
             Op::Receive { .. } => values.extend(events.next()),
             Op::Children(children, letters) => {
                 for child in children {

@@ -41,6 +41,8 @@ pub(crate) enum Op {
     Call(Work),
     /// Many calls at once.
     Fan(Work, u64),
+    /// A task graph of this many calls, in the shape of a binary tree.
+    Graph(Work, u64),
     /// A call whose result nobody waits for.
     Abandon(Work),
     /// A call against a sleep of this many milliseconds. Either may win.
@@ -213,6 +215,10 @@ impl Op {
                 fails: dice.chance(500),
             },
             25 => Self::TimeOut(dice.pick(&[0, 700])),
+            26 => Self::Graph(
+                Work { failures: work.failures % 2, padding: work.padding / 8, ..work },
+                dice.roll(2..=7),
+            ),
             _ => Self::Call(work),
         }
     }
