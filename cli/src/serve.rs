@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, ValueEnum};
 use outlast_server::{Dialect, Listen, ListenError, Sidecar};
 use tracing::Level;
@@ -80,7 +80,7 @@ impl Serve {
 
         let mut listen = Listen::grpc(self.grpc).http(self.http);
         if let Some((certificates, key)) = self.tls_cert.as_deref().zip(self.tls_key.as_deref()) {
-            listen = listen.tls(pem(certificates)?, pem(key)?);
+            listen = listen.tls(pem(certificates, "certificate")?, pem(key, "private key")?);
         }
         if self.allow_unauthenticated {
             listen = listen.allow_unauthenticated();
@@ -109,11 +109,18 @@ impl Serve {
     }
 }
 
-/// The text of a PEM file, however an editor has saved it.
-fn pem(path: &Path) -> Result<String> {
+/// The text of a PEM file that has such a section, however an editor has saved it.
+fn pem(path: &Path, section: &str) -> Result<String> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {path:?}"))?;
     // PEM is ASCII, so this drops a byte order mark and the zeros of UTF-16.
-    Ok(bytes.into_iter().filter(|byte| (1..128).contains(byte)).map(char::from).collect())
+    let text: String = bytes.into_iter().filter(|byte| (1..128).contains(byte)).map(char::from).collect();
+    let has = |label: &str| text.contains(&format!("{}-----", label.to_uppercase()));
+    ensure!(has(section), "{path:?} has no {section} in PEM");
+    ensure!(
+        !has(&format!("encrypted {section}")),
+        "the {section} in {path:?} is encrypted: decrypt it first"
+    );
+    Ok(text)
 }
 
 fn address(text: &str) -> Result<SocketAddr> {

@@ -33,6 +33,11 @@ use crate::{
 
 /// The limit, for each kind of work, of a worker that states none.
 const UNSTATED_LIMIT: usize = 1024;
+/// The user agent of `@dapr/dapr`, whose worker needs care.
+const DAPR_JS: &str = "dapr-js-sdk/";
+/// That worker runs ten items at once, queues a hundred, and drops the rest. This leaves turns one of the ten.
+const DAPR_JS_ACTIVITIES: i32 = 9;
+const DAPR_JS_TURNS: i32 = 64;
 /// How long a worker may leave one item unread before its stream counts as broken.
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
 /// Microsoft's workers drop a stream that has been silent for two minutes.
@@ -54,7 +59,7 @@ struct Stream {
 }
 
 pub(super) fn stream(call: &Call) -> Result<Replies, Status> {
-    let (hub, request) = (&call.hub, call.decode::<proto::GetWorkItemsRequest>()?);
+    let (hub, mut request) = (&call.hub, call.decode::<proto::GetWorkItemsRequest>()?);
     if hub.stopping.is_cancelled() {
         return Err(Status::unavailable("the sidecar is stopping"));
     }
@@ -80,6 +85,11 @@ pub(super) fn stream(call: &Call) -> Result<Replies, Status> {
     });
     // Dapr's SDK for JavaScript sends no token back, and cannot be told from Microsoft's.
     let returns_tickets = shown.is_some() || dialect == Dialect::Dapr;
+    let is_dapr_js = shown.is_none() && agent.contains(DAPR_JS);
+    if is_dapr_js {
+        request.max_concurrent_activity_work_items = DAPR_JS_ACTIVITIES;
+        request.max_concurrent_orchestration_work_items = DAPR_JS_TURNS;
+    }
     let stay = hub.host.admit(guest.clone(), wants(request, call.queue()?, dialect, returns_tickets));
     tokio::spawn(async move {
         guest.broken.run_until_cancelled(guest.ping(ping)).await;
@@ -89,7 +99,9 @@ pub(super) fn stream(call: &Call) -> Result<Replies, Status> {
     let items = stream::unfold((items, broken.clone().drop_guard()), async |(mut items, guard)| {
         Some((Ok(items.recv().await?), (items, guard)))
     });
-    let ended = stream::iter([Err(Status::unavailable("the sidecar has ended this stream: connect again"))]);
+    // `@dapr/dapr` never connects again if its first stream ends in an error.
+    let again = || Err(Status::unavailable("the sidecar has ended this stream: connect again"));
+    let ended = stream::iter((!is_dapr_js).then(again));
     Ok(items.take_until(broken.cancelled_owned()).chain(ended).boxed())
 }
 

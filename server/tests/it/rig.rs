@@ -77,8 +77,12 @@ impl Rig {
 
 impl Caller {
     pub(crate) async fn of(address: SocketAddr) -> Self {
-        let channel = Channel::from_shared(format!("http://{address}")).unwrap().connect().await.unwrap();
-        Self { channel, headers: Vec::new() }
+        Self::of_sdk(address, "tests").await
+    }
+
+    pub(crate) async fn of_sdk(address: SocketAddr, agent: &str) -> Self {
+        let endpoint = Channel::from_shared(format!("http://{address}")).unwrap().user_agent(agent).unwrap();
+        Self { channel: endpoint.connect().await.unwrap(), headers: Vec::new() }
     }
 
     pub(crate) fn header(&self, name: &'static str, value: &'static str) -> Self {

@@ -32,6 +32,20 @@ async fn a_worker_gets_no_more_than_its_limit_and_the_next_as_soon_as_it_has_roo
 }
 
 #[tokio::test]
+async fn daprs_javascript_worker_gets_no_more_than_it_holds_and_a_stream_that_ends_well() {
+    let mut rig = Rig::with(|sidecar| sidecar.shutdown_grace(Duration::ZERO)).await;
+    let mut worker = Caller::of_sdk(rig.address, "dapr-js-sdk/workflow").await.worker(0).await;
+    fan_out(&rig, &mut worker, 200).await;
+    for _ in 0..9 {
+        worker.task().await;
+    }
+    rig.start("b", "flow").await;
+    assert_eq!(worker.turn().await.request.instance_id, "b");
+    rig.stop.take().unwrap().send(()).unwrap();
+    assert_eq!(soon(worker.0.message()).await.unwrap(), None);
+}
+
+#[tokio::test]
 async fn work_goes_to_the_least_busy_worker() {
     let rig = Rig::new().await;
     let mut busy = rig.caller.worker(100).await;

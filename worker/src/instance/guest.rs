@@ -52,7 +52,10 @@ impl Hold {
         drop(visit);
         match signal {
             Ok(signal) => self.take_answer(turn, signal, began).await,
-            Err(Parting::Unfit(reason)) => Ok(self.owner.stall(reason, None).await?),
+            Err(Parting::Unfit(reason)) => {
+                tracing::warn!(instance = %self.owner.id(), reason, "the instance is stalled");
+                Ok(self.owner.stall(reason, None).await?)
+            }
             Err(_) => Ok(()),
         }
     }

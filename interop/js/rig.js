@@ -1,0 +1,117 @@
+// What a test starts: sidecars on one store, a load balancer, workers and clients. All stop when it ends.
+
+const assert = require("node:assert/strict");
+const { spawn } = require("node:child_process");
+const { once } = require("node:events");
+const fs = require("node:fs");
+const net = require("node:net");
+const os = require("node:os");
+const path = require("node:path");
+const readline = require("node:readline");
+const { describe, it } = require("node:test");
+const { setTimeout: sleep } = require("node:timers/promises");
+
+const sdks = require("./sdks");
+
+const PATIENCE = 60_000;
+const Status = { COMPLETED: 1, FAILED: 3, TERMINATED: 5, SUSPENDED: 7 };
+
+class Rig {
+  #undo = [];
+
+  constructor(sdk) {
+    this.sdk = sdk;
+    this.folder = fs.mkdtempSync(path.join(os.tmpdir(), "outlast-"));
+    this.#undo.push(() => fs.rmSync(this.folder, { recursive: true }));
+  }
+
+  // Its lease outlasts any test, so that none passes by waiting for one to expire.
+  async serve({ flags = [], lease = "10m" } = {}) {
+    const settings = ["--lease", lease, "--log", "warn", "--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"];
+    const child = spawn(path.join(process.env.OUTLAST_BIN, "outlast"), ["serve", ...settings, ...flags], {
+      cwd: this.folder,
+      stdio: ["ignore", "pipe", "inherit"],
+    });
+    const [exited, kill] = [once(child, "exit"), () => child.kill("SIGKILL")];
+    process.on("exit", kill);
+    this.#undo.push(() => (kill(), process.off("exit", kill), exited));
+    for await (const line of readline.createInterface(child.stdout)) {
+      const [, address, http] = line.match(/grpc (.*), http (.*)/);
+      return { address, http, child, exited };
+    }
+    assert.fail("the sidecar did not start");
+  }
+
+  // Passes each new connection to its `target`, which a test may change.
+  async balance(target) {
+    const balancer = { target };
+    const server = net.createServer({ noDelay: true }, (near) => {
+      const [host, port] = balancer.target.address.split(":");
+      const far = net.connect({ host, port, noDelay: true });
+      for (const [from, to] of [[near, far], [far, near]]) {
+        from.on("error", () => to.destroy()).pipe(to);
+      }
+    });
+    await once(server.listen(0, "127.0.0.1"), "listening");
+    this.#undo.push(() => server.close());
+    return Object.assign(balancer, { address: `127.0.0.1:${server.address().port}` });
+  }
+
+  async work({ address }, code, options = {}) {
+    const worker = this.sdk.worker(code, address, options);
+    await worker.start();
+    // It fails if the worker has given up by itself.
+    this.#undo.push(() => worker.stop().catch(() => {}));
+  }
+
+  client({ address }, options = {}) {
+    const own = this.sdk.client(address, options);
+    this.#undo.push(() => void own.stop());
+    const verbs = Object.entries(this.sdk.verbs).map(([verb, method]) => [verb, own[method].bind(own)]);
+    const client = { own, ...Object.fromEntries(verbs) };
+    client.output = async (id) => {
+      const state = await client.ended(await id);
+      assert.equal(state.runtimeStatus, Status.COMPLETED, this.sdk.failure(state));
+      return JSON.parse(state.serializedOutput || "null");
+    };
+    return client;
+  }
+
+  // A sidecar with one worker, and its client.
+  async run(code) {
+    const sidecar = await this.serve();
+    await this.work(sidecar, code);
+    return this.client(sidecar);
+  }
+
+  async close() {
+    for (const undo of this.#undo.reverse()) await undo();
+  }
+}
+
+// Runs each of `tests` with each of the SDKs, a few at once.
+function suite(title, tests, chosen = Object.values(sdks)) {
+  describe(title, { concurrency: 6 }, () => {
+    for (const [name, test] of Object.entries(tests)) {
+      for (const sdk of chosen) {
+        it(`${sdk.name}: ${name}`, { timeout: 2 * PATIENCE }, (t) => {
+          const rig = new Rig(sdk);
+          t.after(() => rig.close());
+          return test(rig, sdk);
+        });
+      }
+    }
+  });
+}
+
+async function until(look) {
+  const deadline = Date.now() + PATIENCE;
+  while (!(await look())) {
+    assert.ok(Date.now() < deadline, "it did not happen in time");
+    await sleep(20);
+  }
+}
+
+const range = (length) => Array.from({ length }, (_, index) => index);
+
+module.exports = { Status, range, suite, until };
