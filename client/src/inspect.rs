@@ -26,8 +26,7 @@ impl Client {
         let Some(stored) = self.store.instance(id).await? else { return Ok(None) };
         // A wait would never see it end.
         check_unsealed(format_args!("the instance {id:?}"), &stored.record)?;
-        Ok(Some(Record::read_or_stalled(&stored))
-            .filter(|record| !record.is_purging() && !id.is_of_schedule()))
+        Ok(Some(Record::read_or_stalled(&stored)).filter(|record| !record.is_purging() && !id.is_reserved()))
     }
 
     /// Runs `read` on the instance's record. Pages go missing when an instance is replaced or purged, so

@@ -39,6 +39,10 @@ pub enum Verb {
     ResumeSchedule,
     TriggerSchedule,
     DeleteSchedule,
+    SignalEntity,
+    GetEntity,
+    ListEntities,
+    CleanEntities,
 }
 
 /// A call, as an [interceptor](Client::intercept) sees it.
@@ -64,7 +68,12 @@ impl Call {
 
     /// The instance that it is for. A call with a filter has none, nor has one with a bad id, which is going to fail.
     pub fn instance_id(&self) -> Option<&InstanceId> {
-        self.id.as_ref().filter(|id| !id.is_of_schedule())
+        self.id.as_ref().filter(|id| !id.is_reserved())
+    }
+
+    /// The entity that it is for.
+    pub fn entity_id(&self) -> Option<&InstanceId> {
+        self.id.as_ref().filter(|id| id.is_of_entity())
     }
 
     /// The schedule that it is for.

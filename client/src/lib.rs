@@ -30,6 +30,7 @@ mod again;
 mod bulk;
 mod client;
 mod descent;
+mod entities;
 mod error;
 mod graphs;
 mod history;
@@ -55,6 +56,7 @@ pub mod graph {
 pub use again::Restart;
 pub use bulk::{Bulk, Progress};
 pub use client::Client;
+pub use entities::{Cleaned, Entities, EntityPage, EntitySummary, ListEntities};
 pub use error::Error;
 pub use history::History;
 pub use instance::{Instance, Summary};
@@ -63,9 +65,9 @@ pub use list::{List, Page, PageToken};
 #[cfg(feature = "opentelemetry")]
 pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
-    Cadence, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed, Orchestration, Overlap,
-    Parent, ParentEnd, Payload, Priority, Query, RetryPolicy, SavedHistory, Schedule, ScheduledRun, Status,
-    Terms, TimerOrigin, Timestamp, UnreadEvent,
+    Cadence, Entity, EntityId, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed,
+    Operation, Orchestration, Overlap, Parent, ParentEnd, Payload, Priority, Query, RetryPolicy,
+    SavedHistory, Schedule, ScheduledRun, Status, Target, Terms, TimerOrigin, Timestamp, UnreadEvent,
     backend::{BackendExt, Codec, CodecError, StoreError, WriteLimits},
 };
 pub use purge::Purge;

@@ -22,6 +22,8 @@ const MOST_READS: usize = 32;
 pub struct List {
     pub(crate) client: Client,
     pub(crate) filter: Filter,
+    /// A condition that no store can apply.
+    pub(crate) is_wanted: fn(&Record) -> bool,
     schedule: Option<String>,
     page_size: usize,
     after: Option<Cursor>,
@@ -46,7 +48,14 @@ impl Client {
     pub fn list(&self) -> List {
         let mut filter = Filter::default();
         filter.kind = Some(InstanceKind::ORCHESTRATION);
-        List { client: self.clone(), filter, schedule: None, page_size: 100, after: None }
+        List {
+            client: self.clone(),
+            filter,
+            is_wanted: |_| true,
+            schedule: None,
+            page_size: 100,
+            after: None,
+        }
     }
 }
 
@@ -141,7 +150,8 @@ impl List {
 
     pub(crate) async fn records(self) -> Result<(Vec<(InstanceId, Record)>, Option<PageToken>), Error> {
         self.check()?;
-        let Self { client: Client { store, .. }, mut filter, schedule, page_size, mut after } = self;
+        let Self { client: Client { store, .. }, mut filter, is_wanted, schedule, page_size, mut after } =
+            self;
         filter.parent = schedule.as_deref().map(schedule_head).transpose()?;
         let mut instances = Vec::new();
         for reads in 0..MOST_READS {
@@ -151,7 +161,10 @@ impl List {
             let listed = store.retry(|| store.backend().list(query.clone())).await?;
             for stored in listed.instances {
                 let record = Record::read_or_stalled(&stored);
-                if record.is_purging() || !filter.matches(&stored.id, &record.listing()) {
+                if record.is_purging()
+                    || !is_wanted(&record)
+                    || !filter.matches(&stored.id, &record.listing())
+                {
                     continue;
                 }
                 if instances.len() >= page_size
@@ -172,8 +185,7 @@ impl List {
 
 /// An instance whose record is unreadable has no name, and no known place for a page to end at.
 fn place((id, record): &(InstanceId, Record)) -> Option<PageToken> {
-    let cursor = Cursor { created_at: record.listing().created_at, id: id.clone() };
-    (!record.name.is_empty()).then_some(PageToken(cursor))
+    (!record.name.is_empty()).then(|| PageToken::at(id, record))
 }
 
 impl IntoFuture for List {
@@ -186,6 +198,10 @@ impl IntoFuture for List {
 }
 
 impl PageToken {
+    pub(crate) fn at(id: &InstanceId, record: &Record) -> Self {
+        Self(Cursor { created_at: record.listing().created_at, id: id.clone() })
+    }
+
     /// The place just after `instance`, for a caller that has used only part of a page.
     pub fn after(instance: &Summary) -> Self {
         Self(Cursor { created_at: instance.created_at.as_millis(), id: instance.id.clone() })

@@ -76,6 +76,10 @@ pub(crate) fn acknowledge(steered: Steered, id: InstanceId) -> Result<(), Error>
         Steered::Done | Steered::Replaced(_) => Ok(()),
         Steered::Missing => Err(Error::NotFound { id }),
         Steered::Refused(status) => Err(Error::Ended { id, status }),
+        Steered::FailedUnderLock => {
+            let problem = "failed under a lock, and others may have changed its entities since: restart it";
+            Err(Invalid::malformed(format!("the instance {id:?}"), problem).into())
+        }
         Steered::TooManyRewinds => {
             let problem = format!("has been rewound {REWINDS} times, which is the limit: restart it");
             Err(Invalid::malformed(format!("the instance {id:?}"), problem).into())

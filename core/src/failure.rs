@@ -69,7 +69,7 @@ pub struct Frame {
 impl Failure {
     /// The kind for a value that breaks a limit or has the wrong JSON shape.
     pub const INVALID: &str = "Invalid";
-    /// The kind for an activity that panicked.
+    /// The kind for an activity or an operation that panicked.
     pub const PANIC: &str = "Panic";
     /// The kind for an activity that was delivered too often without an outcome, as when it kills its worker.
     pub const TOO_MANY_DELIVERIES: &str = "TooManyDeliveries";
@@ -83,6 +83,9 @@ impl Failure {
     pub const CANCELLED: &str = "Cancelled";
     /// The kind for an activity or an instance that ran out of time.
     pub const TIMEOUT: &str = "Timeout";
+    /// The kind for a call of an entity that was under way when its instance failed and was then rewound. The
+    /// operation runs once, and its outcome is not known.
+    pub const OUTCOME_LOST: &str = "OutcomeLost";
 
     const MOST_CAUSES: usize = 32;
 

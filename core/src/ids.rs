@@ -24,11 +24,23 @@ impl InstanceId {
     #[doc(hidden)]
     pub fn startable(id: impl AsRef<str>) -> Result<Self, Invalid> {
         let id = Self::new(id)?;
-        if id.is_of_schedule() {
-            let problem = format!("starts with {:?}, which is reserved", schedule::PREFIX);
+        if id.is_reserved() {
+            let problem = "starts with `@`, which is reserved for entities and schedules";
             return Err(Invalid::malformed(format!("the id {id:?}"), problem));
         }
         Ok(id)
+    }
+
+    /// Whether no instance of an orchestration can have it.
+    #[doc(hidden)]
+    pub fn is_reserved(&self) -> bool {
+        self.starts_with('@')
+    }
+
+    /// Whether it is the id of an entity's head.
+    #[doc(hidden)]
+    pub fn is_of_entity(&self) -> bool {
+        crate::entity::entity_parts(self).is_some()
     }
 
     /// Whether it is the id of a schedule's head.

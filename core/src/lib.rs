@@ -9,6 +9,7 @@
 pub mod backend;
 mod commit;
 mod context;
+mod entity;
 mod failure;
 mod format;
 pub mod graph;
@@ -26,12 +27,14 @@ mod terms;
 mod time;
 mod watch;
 
-pub use context::{Callable, Child, Context, ContinueAsNew, Either, Saga, Step, Waitable};
+pub use context::{Callable, Child, Context, ContinueAsNew, Either, Lock, Saga, Step, Waitable};
 pub use failure::{Failure, Result};
 pub use history::{HistoryEvent, Parent, SavedHistory, TimerOrigin, UnreadEvent};
 pub use ids::{ExecutionId, InstanceId};
 pub use limits::Invalid;
-pub use names::{Activity, Event, Orchestration, Priority, Query, TimedEvent};
+pub use names::{
+    Activity, Entity, EntityId, Event, Operation, Orchestration, Priority, Query, Target, TimedEvent,
+};
 pub use payload::Payload;
 pub use retry::RetryPolicy;
 pub use schedule::{Cadence, Missed, Overlap, Schedule, ScheduledRun};
@@ -48,11 +51,11 @@ pub mod engine {
     pub use crate::{
         commit::{
             ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Steered, Turn, children,
-            create, guest, query, raise, run_errand, steer,
+            create, entity, guest, query, raise, run_errand, steer,
         },
         format::{Errand, Inheritance, Job, Message, Record, Stall, check_unsealed, keys, route},
         history::{HistoryReader, Log, Position, Undone},
-        names::{ANY_VERSION, StartOptions},
+        names::{ANY_VERSION, Addressed, StartOptions},
         replay::{Code, Identity, Machine, Stuck, panic_text},
         schedule::{Ledger, Slot, schedule_head, schedule_listed_at, schedule_name},
         store::{Fault, Sleep, Store},

@@ -24,6 +24,8 @@ pub const MEMO_BYTES: usize = 4 << 10;
 pub const QUERY_BYTES: usize = 60 << 10;
 /// The largest result that a schedule passes from one run to the next, in bytes of JSON.
 pub const LAST_RESULT_BYTES: usize = 64 << 10;
+/// The most entities in one lock.
+pub const LOCKED_ENTITIES: usize = 128;
 /// How often one execution can be rewound.
 pub const REWINDS: usize = 64;
 /// The most text that one failure keeps, in bytes. The rest is cut, and the cut is marked.

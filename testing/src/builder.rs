@@ -3,8 +3,8 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use outlast_client::Client;
-use outlast_core::{Activity, Context, Orchestration, Result, Timestamp};
-use outlast_worker::{ActivityContext, Worker, WorkerBuilder};
+use outlast_core::{Activity, Context, Operation, Orchestration, Result, Timestamp};
+use outlast_worker::{ActivityContext, EntityContext, Worker, WorkerBuilder};
 use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -68,6 +68,16 @@ impl SandboxBuilder {
         Fut: Future<Output = Result<O>> + Send,
     {
         Self { own: self.own.activity(name, function), ..self }
+    }
+
+    /// See [`WorkerBuilder::operation`]. It is also the way to fake one.
+    pub fn operation<S, I, O, F>(self, name: Operation<S, I, O>, function: F) -> Self
+    where
+        I: DeserializeOwned,
+        O: Serialize,
+        F: Fn(&mut EntityContext<S>, I) -> Result<O> + Send + Sync + 'static,
+    {
+        Self { own: self.own.operation(name, function), ..self }
     }
 
     /// Answers each attempt of an activity or a sub-orchestration at once. An orchestration that names no

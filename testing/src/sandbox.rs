@@ -6,7 +6,7 @@ use outlast_client::{Client, Handle};
 use outlast_core::{
     Orchestration, Status, Timestamp,
     backend::{Backend, Environment, QueueKind, QueueQuery},
-    engine::route::Address,
+    engine::route::{Address, entity_name},
 };
 use outlast_worker::Worker;
 use serde::{Serialize, de::DeserializeOwned};
@@ -116,6 +116,9 @@ impl Sandbox {
         let queues = self.store.queues(QueueQuery::all()).await?;
         let overdue = queues.due.iter().filter(|(_, due)| *due < queues.now);
         let names = overdue.filter_map(|(queue, _)| {
+            if let Some(name) = entity_name(&queue.route) {
+                return Some(format!("entity {name:?}"));
+            }
             let Address { name, version, is_query, .. } = Address::of(&queue.route)?;
             Some(match version {
                 _ if queue.kind == QueueKind::Tasks && !is_query => format!("activity {name:?}"),

@@ -3,12 +3,13 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use outlast_core::{
-    Activity, Context, Invalid, Orchestration, Payload, Result, Status, backend::Backend, engine::Store,
+    Activity, Context, Invalid, Operation, Orchestration, Payload, Result, Status, backend::Backend,
+    engine::Store,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    ActivityContext, Next, Worker,
+    ActivityContext, EntityContext, Next, Worker,
     activity::{Interceptor, Pool, around},
     registry::Registry,
     retention::Retention,
@@ -116,6 +117,19 @@ impl WorkerBuilder {
         F: Fn(ActivityContext, I) -> Result<O> + Send + Sync + 'static,
     {
         self.checked = self.checked.and(self.registry.add_thread_activity(name.name(), Pool::Cpu, function));
+        self
+    }
+
+    /// Runs `function` for this operation of an entity. A worker that has any of an entity's operations must have
+    /// them all, and takes that entity whatever its task queues. The function must not wait for anything: past the
+    /// [`turn_limit`](Self::turn_limit) it fails.
+    pub fn operation<S, I, O, F>(mut self, name: Operation<S, I, O>, function: F) -> Self
+    where
+        I: DeserializeOwned,
+        O: Serialize,
+        F: Fn(&mut EntityContext<S>, I) -> Result<O> + Send + Sync + 'static,
+    {
+        self.checked = self.checked.and(self.registry.add_operation(&name, function));
         self
     }
 

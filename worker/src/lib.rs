@@ -32,6 +32,7 @@
 mod activity;
 mod builder;
 mod claimer;
+mod entity;
 mod errand;
 mod guest;
 mod instance;
@@ -45,12 +46,13 @@ mod worker;
 
 pub use activity::{ActivityContext, Interruption, Next, Observer, Outcome};
 pub use builder::WorkerBuilder;
+pub use entity::EntityContext;
 #[cfg(feature = "opentelemetry")]
 pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
-    Activity, Callable, Child, Context, ContinueAsNew, Either, Event, ExecutionId, Failure, InstanceId,
-    Invalid, Orchestration, Parent, ParentEnd, Payload, Priority, Query, Result, RetryPolicy, Saga,
-    ScheduledRun, Status, Step, TimedEvent, Timestamp, Uuid, Waitable,
+    Activity, Callable, Child, Context, ContinueAsNew, Either, Entity, EntityId, Event, ExecutionId, Failure,
+    InstanceId, Invalid, Lock, Operation, Orchestration, Parent, ParentEnd, Payload, Priority, Query, Result,
+    RetryPolicy, Saga, ScheduledRun, Status, Step, Target, TimedEvent, Timestamp, Uuid, Waitable,
     backend::{BackendExt, Codec, CodecError, WriteLimits},
     graph,
 };

@@ -7,10 +7,11 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    Context, Invalid, Payload, Result,
+    Context, Invalid, Operation, Payload, Result,
     backend::{Key, Queue, QueueKind, QueueQuery},
     engine::{
         ANY_VERSION, Code, StartOptions,
+        entity::entity_name,
         guest::roster::{self, Kind},
         route::{self, Address, DEFAULT_QUEUE},
     },
@@ -19,8 +20,9 @@ use outlast_core::{
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    ActivityContext,
+    ActivityContext, EntityContext,
     activity::{Pool, Threads},
+    entity::{Operator, erase},
     guest,
 };
 
@@ -35,6 +37,8 @@ pub(crate) struct Registry {
     /// Only in a test, where one worker stands in for all.
     pub(crate) serves_every_queue: bool,
     pub(crate) activities: BTreeMap<String, Handler<ActivityContext>>,
+    /// By the entity's name in lower case, and by the operation's.
+    pub(crate) entities: BTreeMap<String, BTreeMap<String, Operator>>,
     /// The pool of each activity that runs on a thread.
     pub(crate) pools: BTreeMap<String, Pool>,
     pub(crate) threads: Arc<Threads>,
@@ -107,6 +111,20 @@ impl Registry {
         Ok(())
     }
 
+    pub(crate) fn add_operation<S, I: DeserializeOwned, O: Serialize>(
+        &mut self,
+        operation: &Operation<S, I, O>,
+        function: impl Fn(&mut EntityContext<S>, I) -> Result<O> + Send + Sync + 'static,
+    ) -> Result<(), Invalid> {
+        let (entity, name) = (entity_name(operation.entity().name())?, operation.name());
+        check_name("the operation's name", name)?;
+        let label = format!("operation {name:?} of entity {entity:?}");
+        let operations = self.entities.entry(entity).or_default();
+        check_new(operations, name, &label)?;
+        operations.insert(name.to_owned(), erase(label, function));
+        Ok(())
+    }
+
     pub(crate) fn add_task_queue(&mut self, name: String) -> Result<(), Invalid> {
         check_name("the task queue", &name)?;
         self.task_queues.insert(name);
@@ -151,7 +169,8 @@ impl Registry {
                 .chain(self.activities.keys())
                 .map(move |name| route::prefix(queue, name))
         });
-        QueueQuery::new(prefixes.chain([route::engine().as_str().to_owned()]))
+        let others = self.entities.keys().map(|name| route::entity(name)).chain([route::engine()]);
+        QueueQuery::new(prefixes.chain(others.map(|route| route.as_str().to_owned())))
     }
 
     fn task_queues(&self) -> impl Iterator<Item = &str> {
@@ -167,6 +186,7 @@ impl Registry {
         let names = orchestrations.chain(self.activities.keys().map(|name| (Kind::Activity, name)));
         names
             .flat_map(|(kind, name)| self.task_queues().map(move |queue| roster::entry(kind, queue, name)))
+            .chain(self.entities.keys().map(|name| roster::entry(Kind::Entity, DEFAULT_QUEUE, name)))
             .collect()
     }
 
@@ -175,6 +195,7 @@ impl Registry {
             |guests: &Arc<guest::Pool>| kind_of(queue).is_some_and(|(kind, at)| guests.wants(kind, at));
         route::is_engine(&queue.route)
             || self.guests.as_ref().is_some_and(is_wanted)
+            || route::entity_name(&queue.route).is_some_and(|name| self.entities.contains_key(name))
             || Address::of(&queue.route).is_some_and(|address| match queue.kind {
                 QueueKind::Tasks if !address.is_query => self.runs_activity(address.queue, address.name),
                 _ => self.orchestration(address).is_some(),
@@ -191,6 +212,9 @@ fn check_new<T>(handlers: &BTreeMap<String, T>, name: &str, label: &str) -> Resu
 
 /// What a queue holds, if a guest could run it.
 pub(crate) fn kind_of(queue: &Queue) -> Option<(Kind, Address<'_>)> {
+    if let Some(name) = route::entity_name(&queue.route) {
+        return Some((Kind::Entity, Address::plain(name)));
+    }
     let kind = if queue.kind == QueueKind::Tasks { Kind::Activity } else { Kind::Orchestration };
     Address::of(&queue.route).filter(|address| !address.is_query).map(|address| (kind, address))
 }

@@ -3,11 +3,8 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use outlast_core::{
-    Context, Invalid, Payload, Priority,
-    engine::{
-        ANY_VERSION, Code,
-        route::{Address, DEFAULT_QUEUE},
-    },
+    Context, Invalid, Payload,
+    engine::{ANY_VERSION, Code, route::Address},
 };
 
 use crate::{ActivityContext, WorkerBuilder, registry::Handler, retention::Retention};
@@ -27,6 +24,9 @@ impl WorkerBuilder {
         self.registry.pools.retain(|name, _| !top.registry.activities.contains_key(name));
         self.registry.pools.extend(top.registry.pools);
         self.registry.activities.extend(top.registry.activities);
+        for (name, operations) in top.registry.entities {
+            self.registry.entities.entry(name).or_default().extend(operations);
+        }
         for (name, versions) in top.registry.orchestrations {
             let beneath = self.registry.orchestrations.entry(name).or_default();
             if versions.contains_key(ANY_VERSION) {
@@ -57,16 +57,7 @@ impl WorkerBuilder {
         self.registry.serves_every_queue = true;
         let registry = self.registry;
         Ok(move |name: &str, version: Option<&str>| {
-            registry
-                .orchestration(Address {
-                    queue: DEFAULT_QUEUE,
-                    name,
-                    version,
-                    is_query: false,
-                    priority: Priority::Normal,
-                    depth: 0,
-                })
-                .cloned()
+            registry.orchestration(Address { version, ..Address::plain(name) }).cloned()
         })
     }
 }

@@ -27,6 +27,10 @@ pub(crate) mod graphs;
 pub(crate) mod graphs_recovering;
 pub(crate) mod graphs_reporting;
 
+pub(crate) mod entities;
+mod lists;
+pub(crate) mod locks;
+
 pub(crate) mod encoding;
 pub(crate) mod intercepting;
 pub(crate) mod watching;
@@ -264,6 +268,26 @@ macro_rules! __workflow_cases {
                 an_overlap_cancels_or_terminates_the_previous_run,
                 a_time_fires_once_through_a_crash_at_every_write,
                 a_trigger_whose_reply_is_lost_counts_once,
+            }
+            entities {
+                each_senders_operations_run_once_and_in_order,
+                a_failed_operation_is_rolled_back_alone,
+                an_operation_starts_instances_and_runs_at_its_time,
+                entities_are_listed_and_cleaned_and_are_no_instances,
+                an_entity_does_not_grow_with_its_operations,
+                a_state_and_a_payload_at_the_limit_arrive_whole,
+                a_signal_that_is_sent_again_counts_once,
+                a_batch_survives_a_crash_at_every_write,
+                a_signal_outlasts_a_clean_up_that_is_cut_short,
+                an_operation_delivered_too_often_fails_alone,
+            }
+            locks {
+                overlapping_locks_exclude_each_other_and_never_deadlock,
+                a_locked_entity_serves_its_holder_and_keeps_the_rest_in_order,
+                a_lock_is_released_however_its_holder_ends,
+                what_could_deadlock_is_refused,
+                a_lock_survives_a_crash_at_every_write,
+                a_rewind_repeats_no_operation_and_enters_no_lock,
             }
             pruning {
                 a_filter_terminates_and_purges_only_what_it_finds,

@@ -14,6 +14,8 @@ impl InstanceKind {
     pub const ORCHESTRATION: Self = Self(0);
     /// A schedule.
     pub const SCHEDULE: Self = Self(1);
+    /// An entity.
+    pub const ENTITY: Self = Self(2);
 }
 
 /// The fields that instances can be found by. A backend keeps those that it filters on, and never

@@ -89,6 +89,12 @@ impl NewInstance {
             let problem = "is no activity, sub-orchestration or timer that the execution has waited for";
             return Err(Invalid::malformed(format!("step {step}"), problem));
         };
+        if Timeline::new(&history).is_locked_at(kept) {
+            return Err(Invalid::malformed(
+                format!("step {step}"),
+                "was taken under a lock, which a rerun would lack",
+            ));
+        }
         // The copied steps may depend on the attempt.
         if let Some(HistoryEvent::Started { terms, .. }) = history.first() {
             new.options.terms = terms.clone();

@@ -1,16 +1,20 @@
 //! Sends a turn's effects out, a chunk at a time, and deals with targets that refuse them.
 
+use std::collections::BTreeSet;
+
 use futures_util::future::{BoxFuture, try_join_all};
 
 use super::{
     Command, MOST_RACES, NewInstance, Owner, contended,
     effect::{Effect, Sender, Source, Target},
+    entity::welcome,
     plan::{Draft, HandOff},
     steer,
 };
 use crate::{
     HistoryEvent, InstanceId, Parent,
     backend::{Change, Expect, Op, TaskStart},
+    entity::{Mail, Section},
     format::{Duty, Record},
     history::{HistoryReader, Position, Span},
     store::Fault,
@@ -18,6 +22,8 @@ use crate::{
 
 /// How many requests to cancel are sent together.
 const CANCELS_AT_ONCE: usize = 64;
+/// How many entities are created together.
+const WELCOMES_AT_ONCE: usize = 64;
 
 /// A turn's effects, and how far they have been sent.
 pub(super) struct Outbox {
@@ -70,6 +76,19 @@ impl Owner {
         self.send(self.record.clone(), Vec::new(), outbox, &[], true).await.map(drop)
     }
 
+    /// Writes `next` with the release of a lock.
+    pub(super) async fn send_release(
+        &mut self,
+        next: Record,
+        lock: Section,
+        keep: bool,
+    ) -> Result<(), Fault> {
+        let holder = Parent { instance: self.id.clone(), execution: lock.execution, step: lock.step };
+        let effects = vec![self.sender(&next).mail(Mail::Release(holder, lock.first))];
+        let outbox = Outbox { turn: Position::default(), effects, cursor: 0, then: None };
+        self.send(next, Vec::new(), outbox, &[], keep).await.map(drop)
+    }
+
     async fn read_outbox(&self, turn: Position, cursor: u32) -> Result<Outbox, Fault> {
         let mut reader =
             HistoryReader::new(&self.store, &self.id, self.record.execution, &self.record.log, turn);
@@ -106,6 +125,7 @@ impl Owner {
                 && let Some(first @ Effect::Send(_)) = effects.first_mut()
                 && !self.upload(first).await?
             {
+                self.welcome_entities([&*first]).await?;
                 self.reconsider(first, &next).await?;
                 continue;
             }
@@ -126,6 +146,8 @@ impl Owner {
             end = cursor;
             let refused: Vec<usize> =
                 refusals.iter().filter_map(|&other| draft.sources.get(other)).flatten().copied().collect();
+            let refusing: Vec<_> = refused.iter().map(|at| &outbox.effects[outbox.cursor + at]).collect();
+            self.welcome_entities(refusing).await?;
             for at in refused {
                 self.reconsider(&mut outbox.effects[outbox.cursor + at], &next).await?;
             }
@@ -171,13 +193,31 @@ impl Owner {
         send.parcel.upload(&self.store, send.parcel.change.expect).await
     }
 
+    /// Creates the entities that have refused these effects. One that holds nothing is as good as none, so this
+    /// may come before the commit.
+    async fn welcome_entities(&self, refused: impl IntoIterator<Item = &Effect>) -> Result<(), Fault> {
+        let mut entities = BTreeSet::new();
+        for effect in refused {
+            if let Effect::Send(send) = effect {
+                entities.extend(Some(&send.parcel.change.instance).filter(|id| id.is_of_entity()));
+            }
+        }
+        for some in Vec::from_iter(entities).chunks(WELCOMES_AT_ONCE) {
+            let welcomes: Vec<_> = some.iter().map(|id| Box::pin(welcome(&self.store, id))).collect();
+            try_join_all(welcomes).await?;
+        }
+        Ok(())
+    }
+
     /// Replaces an effect that its target refused, so that one target never blocks the others.
     async fn reconsider(&self, effect: &mut Effect, next: &Record) -> Result<(), Fault> {
         let Effect::Send(send) = std::mem::replace(effect, Effect::Nothing) else { return Ok(()) };
         send.parcel.abandon(&self.store).await?;
         let (sender, to) = (self.sender(next), &send.parcel.change.instance);
         *effect = match send.source {
-            Source::Message(message, asker) if self.is_open(to).await? => sender.message(to, message, asker),
+            Source::Message(message, asker) if to.is_of_entity() || self.is_open(to).await? => {
+                sender.message(to, message, asker)
+            }
             Source::Message(_, Some(step)) => {
                 sender.to_self(HistoryEvent::ReceiptArrived { step, delivered: false })
             }

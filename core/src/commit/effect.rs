@@ -9,6 +9,7 @@ use super::{NewInstance, parcel::Parcel};
 use crate::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Terms, Timestamp,
     backend::{Key, Op, Scan, Section, TaskStart},
+    entity::{Mail, Origin, Request},
     format::{Call, Errand, Inheritance, Job, Message, Record, codec, keys, route::Address},
     history::{Role, Span},
     store::{Fault, Store},
@@ -187,6 +188,10 @@ impl Sender<'_> {
             HistoryEvent::TimerCancelled { step, fire_at } => {
                 Effect::Own(Op::RemoveMessage(keys::timer(execution, step, fire_at)))
             }
+            HistoryEvent::EventSent { step, instance, wants_receipt, .. } if instance.is_of_entity() => {
+                let unheard = HistoryEvent::ReceiptArrived { step, delivered: false };
+                if wants_receipt { self.to_self(unheard) } else { Effect::Nothing }
+            }
             HistoryEvent::EventSent { step, instance, name, data, wants_receipt, .. } => {
                 let raised = Message::new(self.now(), None, HistoryEvent::EventRaised { name, data });
                 self.message(&instance, raised, wants_receipt.then_some(step))
@@ -206,6 +211,17 @@ impl Sender<'_> {
                 Effect::Cancel(Target::Instance(child, Some(own_step(step))))
             }
             HistoryEvent::CancelSent { instance, .. } => Effect::Cancel(Target::Instance(instance, None)),
+            HistoryEvent::EntitySignalled { step, entity, operation, input, at, .. } => self
+                .operation(&entity, Request { operation, input, origin: Origin::Signal(own_step(step)), at }),
+            HistoryEvent::EntityCalled { step, entity, operation, input, at, .. } => self
+                .operation(&entity, Request { operation, input, origin: Origin::Call(own_step(step)), at }),
+            HistoryEvent::LockRequested { step, entities, .. } => {
+                self.mail(Mail::Lock(own_step(step), entities))
+            }
+            HistoryEvent::LockReleased { lock, entity, .. } => {
+                self.mail(Mail::Release(own_step(lock), entity))
+            }
+            HistoryEvent::EntityMail { mail } => self.mail(*mail),
             HistoryEvent::Completed { output } => {
                 self.to_parent(parent, |step| HistoryEvent::ChildCompleted { step, output })
             }
@@ -228,8 +244,36 @@ impl Sender<'_> {
             HistoryEvent::ChildScheduled { step, .. } => {
                 self.to_self(HistoryEvent::ChildFailed { step, failure, unstarted: true })
             }
+            HistoryEvent::EntityCalled { step, .. } => {
+                self.to_self(HistoryEvent::OperationFailed { step, failure })
+            }
             _ => Effect::Nothing,
         }
+    }
+
+    fn operation(&self, entity: &InstanceId, request: Request) -> Effect {
+        self.message(entity, Message::mail(self.now(), Mail::Operation(request)), None)
+    }
+
+    /// The effect of mail that says where it goes.
+    pub(super) fn mail(&self, mail: Mail) -> Effect {
+        let entity = match mail {
+            Mail::Reply(caller, Ok(output)) => {
+                return self
+                    .to_parent(Some(&caller), |step| HistoryEvent::OperationCompleted { step, output });
+            }
+            Mail::Reply(caller, Err(failure)) => {
+                return self.to_parent(Some(&caller), |step| HistoryEvent::OperationFailed { step, failure });
+            }
+            Mail::Grant(holder) => {
+                return self.to_parent(Some(&holder), |step| HistoryEvent::LockGranted { step });
+            }
+            Mail::Lock(_, ref entities) => entities.first().cloned(),
+            Mail::Release(_, ref entity) => Some(entity.clone()),
+            Mail::Operation(_) => None,
+        };
+        let to_entity = |id| self.message(&id, Message::mail(self.now(), mail), None);
+        entity.filter(InstanceId::is_of_entity).map_or(Effect::Nothing, to_entity)
     }
 
     pub(super) fn message(&self, to: &InstanceId, message: Message, asker: Option<u32>) -> Effect {

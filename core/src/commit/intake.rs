@@ -43,7 +43,21 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    fn add(&mut self, key: Key) {
+    /// How many entries of each half a read must take to find it all.
+    pub(super) fn longest(self) -> usize {
+        self.posted.max(self.timers)
+    }
+
+    /// Leaves out of such a read what lies past it.
+    pub(super) fn trim(self, entries: &mut Vec<Entry>) {
+        let mut seen = Self::default();
+        entries.retain(|entry| {
+            seen.add(entry.key);
+            if entry.key.group == 0 { seen.posted <= self.posted } else { seen.timers <= self.timers }
+        });
+    }
+
+    pub(super) fn add(&mut self, key: Key) {
         *(if key.group == 0 { &mut self.posted } else { &mut self.timers }) += 1;
         let mix = |digest: i64, half: i64| (digest ^ half).wrapping_mul(0x0100_0000_01b3).rotate_left(29);
         self.digest = [key.group, key.index].into_iter().fold(self.digest, mix);
@@ -90,12 +104,8 @@ impl Intake {
 
     /// Reads what an earlier [`read`](Self::read) took in, unless the inbox no longer begins with that.
     pub(super) async fn read_again(owner: &Owner, extent: Extent) -> Result<Option<Self>, Fault> {
-        let limit = extent.posted.max(extent.timers).clamp(1, MOST_ITEMS);
-        let (mut entries, mut seen) = (owner.store.inbox(&owner.id, limit).await?, Extent::default());
-        entries.retain(|entry| {
-            seen.add(entry.key);
-            if entry.key.group == 0 { seen.posted <= extent.posted } else { seen.timers <= extent.timers }
-        });
+        let mut entries = owner.store.inbox(&owner.id, extent.longest().clamp(1, MOST_ITEMS)).await?;
+        extent.trim(&mut entries);
         let intake = Self::take(owner, entries, Room::new(owner.store.limits())).await?;
         Ok(Some(intake).filter(|intake| intake.extent == extent))
     }
@@ -210,7 +220,7 @@ pub(super) fn removal(key: Key, content: &Content) -> Vec<Op> {
 }
 
 /// Keeps the messages in their order, and puts each timer before the first message sent after it was due.
-fn by_time(entries: Vec<Entry>) -> Result<Vec<(Key, Message)>, Fault> {
+pub(super) fn by_time(entries: Vec<Entry>) -> Result<Vec<(Key, Message)>, Fault> {
     let decoded = entries.into_iter().map(|entry| Ok((entry.key, Message::decode(&entry.body)?)));
     let decoded: Vec<_> = decoded.collect::<Result<_, Fault>>()?;
     let (messages, timers): (Vec<_>, Vec<_>) = decoded.into_iter().partition(|(key, _)| key.group == 0);

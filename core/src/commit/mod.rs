@@ -9,6 +9,7 @@ mod birth;
 mod clear;
 mod dispatch;
 mod effect;
+pub mod entity;
 mod errand;
 mod family;
 pub mod guest;

@@ -88,6 +88,7 @@ impl Owner {
                 Some(Duty::Clear(Some(parent))) => self.tell_parent_of_replacement(&parent).await?,
                 Some(Duty::Clear(None)) => self.clear(keep).await?,
                 Some(Duty::Purge) => self.finish_purge().await?,
+                Some(Duty::Retire) => drop(Box::pin(self.retire(keep)).await?),
                 None => self.do_chore(keep).await?,
             }
         }
@@ -104,6 +105,8 @@ impl Owner {
             Chore::EndChildren(parent) => {
                 Errand::EndChildren(parent).task(keys::orphans(parent), TaskStart::At(0))
             }
+            Chore::Release(section) => return Box::pin(self.send_release(next, section, keep)).await,
+            Chore::Tidy => return Box::pin(self.tidy(next, keep)).await,
         };
         self.write(Some(next), vec![op], keep).await
     }

@@ -51,7 +51,11 @@ impl Parcel {
             body = Message { at: message.at, content: Content::Parts(group), execution: message.execution }
                 .encode();
         }
-        Self { parts, ..Self::ready(Change::new(to.clone(), Expect::Open).op(Op::Post(body))) }
+        let arrival = match message.scheduled_for() {
+            Some(at) => Op::SetTimer(keys::scheduled(at, store.environment().random()), body),
+            None => Op::Post(body),
+        };
+        Self { parts, ..Self::ready(Change::new(to.clone(), Expect::Open).op(arrival)) }
     }
 
     /// Each call draws a new execution id, so that the parts of two tries never mix.

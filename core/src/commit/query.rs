@@ -70,7 +70,7 @@ pub async fn ask(
     argument: Payload,
     timeout: Duration,
 ) -> Result<Asked, Fault> {
-    if id.is_of_schedule() {
+    if id.is_reserved() {
         return Ok(Asked::Missing);
     }
     let mut patience = Patience { store, left: timeout, looks: 0, since: store.now() };

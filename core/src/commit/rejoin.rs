@@ -5,7 +5,8 @@
 //! heard from the child since, and each write is guarded by what was read before that look.
 
 use super::{
-    Command, MOST_RACES, NewInstance, Owner, contended, effect::link, family::read, parcel::Parcel, steer,
+    Command, MOST_RACES, NewInstance, Owner, Steered, contended, effect::link, family::read, parcel::Parcel,
+    steer,
 };
 use crate::{
     ExecutionId, HistoryEvent, InstanceId, Parent, Status,
@@ -85,6 +86,7 @@ impl Rejoin<'_> {
             Some(_) if is_sibling && self.is_settled().await? => return self.confirm_start().await,
             Some(_) if is_it && record.status() == Status::Failed && record.undone.len() < REWINDS => {
                 match holder.rewind(store.now(), &mut None).await {
+                    Ok(Steered::FailedUnderLock) => holder.purge().await,
                     Ok(_) => holder.settle(false).await,
                     Err(fault) => Err(fault),
                 }

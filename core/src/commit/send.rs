@@ -51,7 +51,7 @@ fn count_start(record: &Record) {
 
 /// Puts an event into an instance's inbox.
 pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) -> Result<Steered, Fault> {
-    if id.is_of_schedule() {
+    if id.is_reserved() {
         return Ok(Steered::Missing);
     }
     let message = Message::new(store.now(), None, HistoryEvent::EventRaised { name, data });

@@ -56,6 +56,8 @@ pub enum Steered {
     Refused(Status),
     /// It has been rewound as often as it can be.
     TooManyRewinds,
+    /// It failed under a lock, and so cannot be rewound.
+    FailedUnderLock,
 }
 
 /// What earlier tries of one command may have done, so that none is done twice.
@@ -83,7 +85,9 @@ async fn try_until_done(
     command: &Command,
 ) -> Result<Steered, Fault> {
     let (mut seized, mut tried, mut target) = (None, Tried::default(), only);
-    if id.is_of_schedule() != matches!(command, Command::Schedule(_)) {
+    let is_its_kind =
+        if let Command::Schedule(_) = command { id.is_of_schedule() } else { !id.is_reserved() };
+    if !is_its_kind {
         return Ok(Steered::Missing);
     }
     let is_replace = matches!(command, Command::Replace(_));
@@ -232,13 +236,16 @@ impl Owner {
             return Ok(Steered::TooManyRewinds);
         }
         self.settle(true).await?;
-        self.clear_execution().await?;
         let Record { execution, log, .. } = &self.record;
         let history =
             HistoryReader::new(&self.store, &self.id, *execution, log, Default::default()).rest().await?;
         let timeline = Timeline::new(&history);
         let cut = timeline.before_failure();
+        if timeline.is_locked_at(cut) {
+            return Ok(Steered::FailedUnderLock);
+        }
         let events = timeline.rewind(cut, at, *execution);
+        self.clear_execution().await?;
         let mut next = Record { ending: None, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
         next.undone.push(Undone { start: cut as u64, end: history.len() as u64 });
         next.start_timeout(at);

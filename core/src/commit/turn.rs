@@ -6,7 +6,7 @@ use super::{Owner, dispatch::Outbox, parcel::page_bytes, plan::Room};
 use crate::{
     HistoryEvent, Payload, Status, Timestamp, UnreadEvent,
     backend::{Key, Op, TaskStart},
-    format::{Ending, Record, Sweep, keys},
+    format::{Chore, Ending, Record, Sweep, keys},
     history::{HistoryReader, Log, Position, Span},
     store::Fault,
     watch::{Closing, Lapse},
@@ -15,7 +15,7 @@ use crate::{
 /// At least this many earlier executions are kept. Older ones are swept, this many at a time.
 const KEPT_EXECUTIONS: u32 = 50;
 /// At least this long, a client's event that is sent again is known to be a repeat.
-const KEPT_RECEIPTS: Duration = Duration::from_secs(3600);
+pub(super) const KEPT_RECEIPTS: Duration = Duration::from_secs(3600);
 
 /// A turn that has run and is not yet committed.
 #[derive(Debug)]
@@ -75,6 +75,7 @@ impl Owner {
             next.custom_status = status;
         }
         next.note_events(&events);
+        next.note_locks(&events);
         if let (Some(HistoryEvent::Failed { failure }), Some(policy)) =
             (events.last(), &next.terms.fields().retry)
             && let Some(pause) = policy.delay(next.terms.attempt(), failure, at.since(next.created_at))
@@ -111,7 +112,9 @@ impl Owner {
         };
         if let (Some(status), Some(last)) = (status, spans.last()) {
             next.ending = Some(Ending { status, at: next.updated_at, event: last.at });
-            (next.chores, next.is_due) = (next.last_chores(), false);
+            (next.chores, next.is_due, next.lock) = (next.last_chores(), false, None);
+        } else if events.last().is_some_and(HistoryEvent::hands_over) {
+            next.chores.extend(next.lock.take().map(Chore::Release));
         }
         let closing = Closing::of(&events);
         let outbox = Outbox::new(&self.sender(&next), turn, spans.into_iter().zip(events).collect());
@@ -123,14 +126,14 @@ impl Owner {
         Ok(handed)
     }
 
-    fn paginate(&self, record: &mut Record, events: &[HistoryEvent]) -> (Vec<Op>, Vec<Span>) {
+    pub(super) fn paginate(&self, record: &mut Record, events: &[HistoryEvent]) -> (Vec<Op>, Vec<Span>) {
         let appended = record.log.append(events, page_bytes(self.store.limits()));
         let put = |(page, bytes)| Op::PutPage(keys::history(record.execution, page), bytes);
         (appended.pages.into_iter().map(put).collect(), appended.spans)
     }
 
     /// Returns the ops for the commit: `ops`, and the pages too if they fit. If not, it writes them first.
-    async fn stage(&mut self, pages: Vec<Op>, mut ops: Vec<Op>) -> Result<Vec<Op>, Fault> {
+    pub(super) async fn stage(&mut self, pages: Vec<Op>, mut ops: Vec<Op>) -> Result<Vec<Op>, Fault> {
         if Room::new(self.store.limits()).admit(pages.iter().chain(&ops)) {
             ops.extend(pages);
         } else {

@@ -8,7 +8,7 @@ use crate::{
     replay::{Outcome, Plan},
 };
 
-/// What [`Context::call`] takes: an [`Activity`] or an [`Orchestration`].
+/// What [`Context::call`] takes: an [`Activity`], an [`Orchestration`] or a [`Target`](crate::Target).
 pub trait Callable: Sealed {
     /// What it takes.
     type Input;

@@ -5,6 +5,7 @@ mod cancel;
 mod child;
 mod combine;
 mod continue_as_new;
+mod entities;
 mod facts;
 mod record;
 mod saga;
@@ -18,6 +19,7 @@ pub use call::Callable;
 pub use child::Child;
 pub use combine::Either;
 pub use continue_as_new::ContinueAsNew;
+pub use entities::Lock;
 use parking_lot::MutexGuard;
 pub use saga::Saga;
 use serde::Serialize;
@@ -62,7 +64,8 @@ impl Context {
         }
     }
 
-    /// Calls an [`Activity`](crate::Activity) or a sub-[`Orchestration`](crate::Orchestration).
+    /// Calls an [`Activity`](crate::Activity), a sub-[`Orchestration`](crate::Orchestration), or an entity's
+    /// [`Operation`](crate::Operation).
     ///
     /// The step is scheduled by this call, not by awaiting it, and runs on, retries included, if its future
     /// is dropped.

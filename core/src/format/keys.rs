@@ -6,6 +6,8 @@
 //! | 1 | from the child's execution id | Links to children | The instance's timeout, and the ending of its children |
 //! | 2, and random bits | page | The parts of a large message | |
 //! | 3, and bits of the execution id | execution's number, and page or step | History | Activities, and children to rejoin |
+//! | 4, and bits of the execution id | generation, and page | An entity's large state | |
+//! | 5 | in order | An entity's backlog | |
 //!
 //! The task that sweeps a group has one of that group's highest indexes.
 
@@ -15,6 +17,8 @@ const LOW_BITS: i64 = (1 << 60) - 1;
 const LINKS: i64 = 1 << 60;
 const PARTS: i64 = 2 << 60;
 const HISTORY: i64 = 3 << 60;
+const STATES: i64 = 4 << 60;
+const BACKLOG: i64 = 5 << 60;
 
 /// The most executions that one start of an instance can have. It leaves the highest indexes free.
 pub(crate) const MOST_EXECUTIONS: u32 = i32::MAX as u32 - 1;
@@ -43,6 +47,24 @@ pub fn activity_execution(task: Key, current: ExecutionId) -> Option<ExecutionId
 pub(crate) fn timer(execution: ExecutionId, step: u32, fire_at: Timestamp) -> Key {
     let scope = (start_bits(execution) ^ i64::from(execution.number())) & i64::from(i32::MAX);
     Key::new(fire_at.due_millis().max(1), scope << 32 | i64::from(step))
+}
+
+/// The largest state takes less than 2^16 of the smallest pages.
+pub(crate) fn state(execution: ExecutionId, generation: u64, page: u32) -> Key {
+    Key::new(STATES | start_bits(execution), (generation << 16 | u64::from(page)).cast_signed() & i64::MAX)
+}
+
+pub(crate) fn outboxes_and_states() -> (Key, Key) {
+    (Key::new(HISTORY, 0), Key::new(BACKLOG - 1, i64::MAX))
+}
+
+pub(crate) fn backlog(number: u64) -> Key {
+    Key::new(BACKLOG, number.cast_signed() & i64::MAX)
+}
+
+/// An entity's timers come from any number of senders, which can tell them apart only by chance.
+pub(crate) fn scheduled(at: Timestamp, random: u128) -> Key {
+    Key::new(at.due_millis().max(1), random as i64 & i64::MAX)
 }
 
 pub(crate) fn parts(random: u128) -> i64 {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use minicbor::{Decode, Encode};
 
 use super::codec;
-use crate::{ExecutionId, HistoryEvent, Timestamp, backend::WriteLimits, store::Fault};
+use crate::{ExecutionId, HistoryEvent, Timestamp, backend::WriteLimits, entity::Mail, store::Fault};
 
 /// A message or a timer.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -40,6 +40,19 @@ impl Message {
 
     pub(crate) fn new(at: Timestamp, execution: Option<ExecutionId>, event: HistoryEvent) -> Self {
         Self { at, content: Content::Inline(event), execution }
+    }
+
+    /// One for an entity.
+    pub(crate) fn mail(now: Timestamp, mail: Mail) -> Self {
+        let mut message = Self::new(now, None, HistoryEvent::mail(mail));
+        message.at = message.scheduled_for().unwrap_or(now);
+        message
+    }
+
+    /// The time of an operation that is not to run at once.
+    pub(crate) fn scheduled_for(&self) -> Option<Timestamp> {
+        let Content::Inline(HistoryEvent::EntityMail { mail }) = &self.content else { return None };
+        if let Mail::Operation(request) = &**mail { request.at } else { None }
     }
 
     /// Whether it is meant for the execution `current`.

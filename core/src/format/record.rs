@@ -11,6 +11,7 @@ use super::{
 use crate::{
     ExecutionId, Parent, Payload, Status, Terms, Timestamp,
     backend::{InstanceKind, Listing, State, StoredInstance, Wake},
+    entity::{Section, Standing, entity_listed_at},
     history::{Log, Position, Undone},
     schedule::{Ledger, schedule_listed_at},
     store::Fault,
@@ -94,6 +95,12 @@ pub struct Record {
     /// Whether code in another language has run the current execution.
     #[cbor(n(25), with = "or_default", has_nil)]
     pub is_guest: bool,
+    /// The state of a head that is an entity, and no instance.
+    #[n(27)]
+    pub entity: Option<Box<Standing>>,
+    /// The lock that it holds or waits for.
+    #[n(28)]
+    pub(crate) lock: Option<Section>,
 }
 
 /// How an instance ended.
@@ -150,9 +157,12 @@ pub(crate) enum Duty {
     /// Remove everything. Readers already treat the instance as gone.
     #[n(3)]
     Purge,
+    /// Remove an entity that is closed to messages, unless one came in time.
+    #[n(4)]
+    Retire,
 }
 
-/// A task to add or remove, for which the write that decided it had no room. Chores come after any [`Duty`].
+/// A task to add or remove, or the like, for which the write that decided it had no room. Chores come after any [`Duty`].
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub(crate) enum Chore {
     #[n(0)]
@@ -161,6 +171,12 @@ pub(crate) enum Chore {
     DropDeadline,
     #[n(2)]
     EndChildren(#[n(0)] ExecutionId),
+    /// Release a lock that the code has not.
+    #[n(3)]
+    Release(#[n(0)] Section),
+    /// Remove the pages that an entity no longer needs.
+    #[n(4)]
+    Tidy,
 }
 
 impl Record {
@@ -192,6 +208,8 @@ impl Record {
             began_at: None,
             rewound_at: None,
             is_guest: false,
+            entity: None,
+            lock: None,
         }
     }
 
@@ -272,8 +290,10 @@ impl Record {
     /// The chores for when it ends or is replaced.
     pub(crate) fn last_chores(&self) -> Vec<Chore> {
         let deadline = self.terms.timeout().map(|_| Chore::DropDeadline);
-        deadline
-            .into_iter()
+        let releases = self.chores.iter().filter(|chore| matches!(chore, Chore::Release(_))).cloned();
+        releases
+            .chain(self.lock.clone().map(Chore::Release))
+            .chain(deadline)
             .chain(self.binds_children.then_some(Chore::EndChildren(self.execution)))
             .collect()
     }
@@ -293,6 +313,8 @@ impl Record {
         if self.schedule.is_some() {
             (listing.kind, listing.created_at) =
                 (InstanceKind::SCHEDULE, schedule_listed_at(self.created_at));
+        } else if self.entity.is_some() {
+            (listing.kind, listing.created_at) = (InstanceKind::ENTITY, entity_listed_at(self.created_at));
         }
         listing
     }
@@ -312,7 +334,11 @@ impl Record {
         let needs_code = self.is_open() && !self.has_duty() && self.schedule.is_none();
         State {
             record: codec::encode(self),
-            route: if needs_code { self.address().route() } else { route::engine() },
+            route: match self.entity {
+                _ if !needs_code => route::engine(),
+                Some(_) => route::entity(&self.name),
+                None => self.address().route(),
+            },
             open: self.is_open(),
             listing: (!listed_alike).then(|| self.listing()),
         }

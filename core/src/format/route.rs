@@ -13,6 +13,7 @@ use crate::{Priority, backend::Route};
 pub const DEFAULT_QUEUE: &str = "default";
 const SEPARATOR: char = '\u{1f}';
 const ENGINE: &str = "\u{1f}engine";
+const ENTITY_LANE: &str = "entity";
 const QUERY_LANE: &str = "query";
 /// By priority, and then by depth.
 const LANES: [[&str; 3]; 5] = [
@@ -62,7 +63,30 @@ pub fn prefix(queue: &str, name: &str) -> String {
     format!("{SEPARATOR}{queue}{SEPARATOR}{name}{SEPARATOR}")
 }
 
+/// The route of the entities called `name`. They have no task queue, so any worker that knows them takes them.
+pub fn entity(name: &str) -> Route {
+    Route::new(format!("{}{SEPARATOR}{ENTITY_LANE}", prefix(DEFAULT_QUEUE, name)))
+}
+
+/// The reverse of [`entity`]. Such a route has no [`Address`].
+pub fn entity_name(route: &Route) -> Option<&str> {
+    let name = route.as_str().strip_suffix(ENTITY_LANE)?.strip_suffix("\u{1f}\u{1f}")?;
+    name.strip_prefix("\u{1f}\u{1f}")
+}
+
 impl<'a> Address<'a> {
+    /// That of a name with no options.
+    pub fn plain(name: &'a str) -> Self {
+        Self {
+            queue: DEFAULT_QUEUE,
+            name,
+            version: None,
+            is_query: false,
+            priority: Priority::Normal,
+            depth: 0,
+        }
+    }
+
     /// Takes a route apart, unless it is the engine's, another app's or of an unknown lane.
     pub fn of(route: &'a Route) -> Option<Self> {
         let mut fields = route.as_str().strip_prefix(SEPARATOR)?.split(SEPARATOR);

@@ -7,6 +7,7 @@ use minicbor::{Decode, Encode};
 use super::{Imprint, Parent, Remarks, TimerOrigin, UnreadEvent};
 use crate::{
     ExecutionId, Failure, InstanceId, Payload, Priority, ScheduledRun, Terms, Timestamp,
+    entity::Mail,
     format::codec::{flag, map},
 };
 
@@ -433,5 +434,119 @@ pub enum HistoryEvent {
         #[doc(hidden)]
         #[n(0)]
         remarks: Box<Remarks>,
+    },
+    /// The code sent an entity an operation, and does not wait for it.
+    #[n(31)]
+    #[non_exhaustive]
+    EntitySignalled {
+        /// The step's number within its execution.
+        #[n(0)]
+        step: u32,
+        /// The entity.
+        #[n(1)]
+        entity: InstanceId,
+        /// The operation.
+        #[n(2)]
+        operation: String,
+        /// Its input.
+        #[n(3)]
+        input: Payload,
+        /// When it is to run, if not at once.
+        #[n(4)]
+        at: Option<Timestamp>,
+        #[doc(hidden)]
+        #[n(5)]
+        guest: Option<Box<Imprint>>,
+    },
+    /// The code called an entity's operation.
+    #[n(32)]
+    #[non_exhaustive]
+    EntityCalled {
+        /// The step's number within its execution.
+        #[n(0)]
+        step: u32,
+        /// The entity.
+        #[n(1)]
+        entity: InstanceId,
+        /// The operation.
+        #[n(2)]
+        operation: String,
+        /// Its input.
+        #[n(3)]
+        input: Payload,
+        /// When it is to run, if not at once.
+        #[n(4)]
+        at: Option<Timestamp>,
+        #[doc(hidden)]
+        #[n(5)]
+        guest: Option<Box<Imprint>>,
+    },
+    /// An operation returned.
+    #[n(33)]
+    #[non_exhaustive]
+    OperationCompleted {
+        /// The step that called it.
+        #[n(0)]
+        step: u32,
+        /// What it returned.
+        #[n(1)]
+        output: Payload,
+    },
+    /// An operation failed.
+    #[n(34)]
+    #[non_exhaustive]
+    OperationFailed {
+        /// The step that called it.
+        #[n(0)]
+        step: u32,
+        /// Why.
+        #[n(1)]
+        failure: Failure,
+    },
+    /// The code asked to lock entities.
+    #[n(35)]
+    #[non_exhaustive]
+    LockRequested {
+        /// The step's number within its execution.
+        #[n(0)]
+        step: u32,
+        /// The entities, in the order that they are locked in.
+        #[n(1)]
+        entities: Vec<InstanceId>,
+        #[doc(hidden)]
+        #[n(2)]
+        guest: Option<Box<Imprint>>,
+    },
+    /// All of them are locked.
+    #[n(36)]
+    #[non_exhaustive]
+    LockGranted {
+        /// The step that asked.
+        #[n(0)]
+        step: u32,
+    },
+    /// The code gave up a lock, or the request for it.
+    #[n(37)]
+    #[non_exhaustive]
+    LockReleased {
+        /// The step's number within its execution.
+        #[n(0)]
+        step: u32,
+        /// The step that asked.
+        #[n(1)]
+        lock: u32,
+        /// The entity that is told, and tells those after it.
+        #[n(2)]
+        entity: InstanceId,
+        #[doc(hidden)]
+        #[n(3)]
+        guest: Option<Box<Imprint>>,
+    },
+    /// Only in an entity's inbox or outbox.
+    #[doc(hidden)]
+    #[n(38)]
+    EntityMail {
+        #[n(0)]
+        mail: Box<Mail>,
     },
 }

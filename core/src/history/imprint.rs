@@ -12,7 +12,8 @@ pub struct Imprint {
     /// The guest's number for the action. Unlike a step's, it can repeat.
     #[n(0)]
     pub id: i32,
-    /// The guest's own name for it: a task's execution id, a timer's name, or a target that is no valid id.
+    /// The guest's own name for it: a task's execution id, a timer's name, the id of a request to an entity or
+    /// of a lock, or an event's target that is no valid id.
     #[n(1)]
     pub label: Option<String>,
     /// An activity's version.
@@ -33,6 +34,9 @@ pub struct Imprint {
     /// The limit that it breaks. It is recorded, so that replay finds it, and fails instead of going out.
     #[n(7)]
     pub refusal: Option<Failure>,
+    /// The entity as the guest wrote it, if that is not its id.
+    #[n(8)]
+    pub entity: Option<String>,
 }
 
 /// A W3C trace context.

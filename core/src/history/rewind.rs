@@ -83,6 +83,7 @@ impl<'a> Timeline<'a> {
         let blame = |event: &HistoryEvent| match event {
             HistoryEvent::ActivityFailed { step, failure: own, .. }
             | HistoryEvent::ChildFailed { step, failure: own, .. }
+            | HistoryEvent::OperationFailed { step, failure: own }
                 if !retried.contains(step) =>
             {
                 Some(failure.comes_from(own))
@@ -108,10 +109,7 @@ impl<'a> Timeline<'a> {
 
     /// How many events a rerun keeps, so that `step` has been scheduled and nothing has happened since.
     pub(crate) fn after_scheduling(&self, step: u32) -> Option<usize> {
-        let is_rerunnable = |event: &HistoryEvent| {
-            event.new_step() == Some(step)
-                && !matches!(event, HistoryEvent::EventSent { .. } | HistoryEvent::CancelSent { .. })
-        };
+        let is_rerunnable = |event: &HistoryEvent| event.new_step() == Some(step) && has_outcome(event);
         let from = self.live.iter().position(|(_, event)| is_rerunnable(event))?;
         let same_run = self.live[from..].iter().take_while(|(_, event)| {
             matches!(event.role(), Role::Action | Role::Marker)
@@ -124,9 +122,22 @@ impl<'a> Timeline<'a> {
         (!is_closing).then_some(last + 1)
     }
 
+    /// Whether the code holds a lock, or waits for one, before `cut`. It cannot go on from there, because the lock
+    /// was given up, and others may have changed what it had read.
+    pub(crate) fn is_locked_at(&self, cut: usize) -> bool {
+        let before = self.live.iter().rev().filter(|(place, _)| *place < cut);
+        let mut turns = before.filter_map(|(_, event)| match event {
+            HistoryEvent::LockRequested { .. } => Some(true),
+            HistoryEvent::LockReleased { .. } => Some(false),
+            _ => None,
+        });
+        turns.next().unwrap_or(false)
+    }
+
     /// The events that undo everything from `cut` on. Results and events from there are delivered again.
     pub(crate) fn rewind(&self, cut: usize, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
         let mut open = self.open_at(cut, at, seed);
+        let mut rolled_back = HashSet::new();
         let (mut news, mut lineage) = (Vec::new(), Lineage::new(open.values()));
         let since = self.live.iter().filter(|(place, _)| *place >= cut).map(|&(_, event)| event);
         for event in since.chain(self.undelivered()) {
@@ -137,11 +148,24 @@ impl<'a> Timeline<'a> {
                     *step = lineage.origin(*step);
                     open.remove(&(*step, false)).is_some()
                 }
+                HistoryEvent::OperationCompleted { step, .. } => open.remove(&(*step, false)).is_some(),
+                HistoryEvent::OperationFailed { step, failure } => {
+                    rolled_back.extend((failure.kind() != Failure::OUTCOME_LOST).then_some(*step));
+                    false
+                }
                 HistoryEvent::ReceiptArrived { step, .. } => open.remove(&(*step, true)).is_some(),
                 HistoryEvent::EventRaised { .. } | HistoryEvent::CancelRequested {} => true,
                 _ => false,
             };
             news.extend(is_kept.then_some(event));
+        }
+        // An operation is sent again only if it is known to have failed, so that none takes effect twice.
+        for (&(step, _), event) in &mut open {
+            if matches!(event, HistoryEvent::EntityCalled { .. }) && !rolled_back.contains(&step) {
+                let text = "the operation was under way when the instance failed, and its outcome is lost";
+                let failure = Failure::new(Failure::OUTCOME_LOST, text).permanent();
+                *event = HistoryEvent::OperationFailed { step, failure };
+            }
         }
         let rewound = rewound(self.history, (self.history.len() - cut) as u64, at, seed);
         [rewound].into_iter().chain(news).chain(open.into_values()).collect()
@@ -176,6 +200,7 @@ impl<'a> Timeline<'a> {
                 _ if event.imprint().is_some_and(|imprint| imprint.is_detached) => {}
                 HistoryEvent::ActivityScheduled { step, .. }
                 | HistoryEvent::ChildScheduled { step, .. }
+                | HistoryEvent::EntityCalled { step, .. }
                 | HistoryEvent::TimerCreated { step, .. } => _ = open.insert((step, false), (clock, event)),
                 HistoryEvent::ReceiptRequested { step } => _ = open.insert((step, true), (clock, event)),
                 HistoryEvent::ReceiptArrived { step, .. } => _ = open.remove(&(step, true)),
@@ -226,6 +251,14 @@ impl Lineage {
 fn rewound(before: &[HistoryEvent], undone: u64, at: Timestamp, seed: ExecutionId) -> HistoryEvent {
     let last_step = before.iter().filter_map(HistoryEvent::new_step).max().unwrap_or(0);
     HistoryEvent::Rewound { at, undone, last_step, seed }
+}
+
+fn has_outcome(action: &HistoryEvent) -> bool {
+    use HistoryEvent::{ActivityScheduled, ChildScheduled, EntityCalled, TimerCreated};
+    matches!(
+        action,
+        ActivityScheduled { .. } | ChildScheduled { .. } | TimerCreated { .. } | EntityCalled { .. }
+    )
 }
 
 pub(super) fn runs_code(event: &HistoryEvent) -> bool {

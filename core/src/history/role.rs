@@ -1,7 +1,7 @@
 //! What each event is to the engine.
 
 use super::{HistoryEvent, Imprint};
-use crate::{Failure, Payload};
+use crate::{Failure, Payload, entity::Mail};
 
 /// What an event is to replay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +26,9 @@ impl HistoryEvent {
             | Self::TimerFired { .. }
             | Self::EventRaised { .. }
             | Self::ReceiptArrived { .. }
+            | Self::OperationCompleted { .. }
+            | Self::OperationFailed { .. }
+            | Self::LockGranted { .. }
             | Self::CancelRequested { .. } => Role::Input,
             Self::ActivityScheduled { .. }
             | Self::ChildScheduled { .. }
@@ -34,6 +37,10 @@ impl HistoryEvent {
             | Self::ReceiptRequested { .. }
             | Self::StepCancelled { .. }
             | Self::CancelSent { .. }
+            | Self::EntitySignalled { .. }
+            | Self::EntityCalled { .. }
+            | Self::LockRequested { .. }
+            | Self::LockReleased { .. }
             | Self::Completed { .. }
             | Self::Failed { .. }
             | Self::ContinuedAsNew { .. } => Role::Action,
@@ -47,6 +54,7 @@ impl HistoryEvent {
             | Self::Aborted { .. }
             | Self::Retrying { .. }
             | Self::GuestRan { .. }
+            | Self::EntityMail { .. }
             | Self::Rewound { .. } => Role::Note,
         }
     }
@@ -59,6 +67,10 @@ impl HistoryEvent {
             | Self::ChildScheduled { step, .. }
             | Self::TimerCreated { step, .. }
             | Self::EventSent { step, .. }
+            | Self::EntitySignalled { step, .. }
+            | Self::EntityCalled { step, .. }
+            | Self::LockRequested { step, .. }
+            | Self::LockReleased { step, .. }
             | Self::CancelSent { step, .. } => Some(step),
             _ => None,
         }
@@ -72,6 +84,9 @@ impl HistoryEvent {
             | Self::ActivityFailed { step, .. }
             | Self::ChildCompleted { step, .. }
             | Self::ChildFailed { step, .. }
+            | Self::OperationCompleted { step, .. }
+            | Self::OperationFailed { step, .. }
+            | Self::LockGranted { step }
             | Self::TimerFired { step }
             | Self::TimerCancelled { step, .. } => Some(step),
             _ => None,
@@ -85,6 +100,10 @@ impl HistoryEvent {
             Self::ActivityScheduled { guest, .. }
             | Self::ChildScheduled { guest, .. }
             | Self::TimerCreated { guest, .. }
+            | Self::EntitySignalled { guest, .. }
+            | Self::EntityCalled { guest, .. }
+            | Self::LockRequested { guest, .. }
+            | Self::LockReleased { guest, .. }
             | Self::EventSent { guest, .. } => guest.as_deref(),
             _ => None,
         }
@@ -99,6 +118,10 @@ impl HistoryEvent {
     /// Whether another execution follows this event.
     pub(crate) fn hands_over(&self) -> bool {
         matches!(self, Self::ContinuedAsNew { .. } | Self::Retrying { .. })
+    }
+
+    pub(crate) fn mail(mail: Mail) -> Self {
+        Self::EntityMail { mail: Box::new(mail) }
     }
 
     /// The event that reports how the activity of `step` ended.

@@ -18,12 +18,14 @@ macro_rules! clone_and_debug {
 }
 
 mod activity;
+mod entity;
 mod event;
 mod orchestration;
 mod priority;
 mod query;
 
 pub use activity::Activity;
+pub use entity::{Addressed, Entity, EntityId, Operation, Target};
 pub use event::{Event, TimedEvent};
 pub use orchestration::{ANY_VERSION, Orchestration, StartOptions};
 pub use priority::Priority;

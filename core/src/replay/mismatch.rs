@@ -1,11 +1,14 @@
 //! Tells whether the code did what the history says, and puts the difference into words.
 
 use super::Stuck;
-use crate::{HistoryEvent, TimerOrigin};
+use crate::{HistoryEvent, TimerOrigin, entity::entity_parts};
 
 /// Compares what a step is and what it is called. Inputs and durations may differ: the recorded ones stand.
 pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool {
-    use HistoryEvent::{ActivityScheduled, ChildScheduled, EventSent, StepCancelled, TimerCreated};
+    use HistoryEvent::{
+        ActivityScheduled, ChildScheduled, EntityCalled, EntitySignalled, EventSent, StepCancelled,
+        TimerCreated,
+    };
     use TimerOrigin::EventTimeout;
     match (recorded, actual) {
         (ActivityScheduled { name: a, local: x, .. }, ActivityScheduled { name: b, local: y, .. }) => {
@@ -17,6 +20,11 @@ pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool 
             TimerCreated { origin: EventTimeout { name: a }, .. },
             TimerCreated { origin: EventTimeout { name: b }, .. },
         ) => a.to_lowercase() == b.to_lowercase(),
+        (EntityCalled { entity: x, operation: a, .. }, EntityCalled { entity: y, operation: b, .. })
+        | (
+            EntitySignalled { entity: x, operation: a, .. },
+            EntitySignalled { entity: y, operation: b, .. },
+        ) => a == b && entity_parts(x).map(|(name, _)| name) == entity_parts(y).map(|(name, _)| name),
         (StepCancelled { step: a, .. }, StepCancelled { step: b, .. }) => a == b,
         (TimerCreated { origin: a, .. }, TimerCreated { origin: b, .. }) => a == b,
         _ => std::mem::discriminant(recorded) == std::mem::discriminant(actual),
@@ -48,6 +56,16 @@ fn describe(action: Option<&HistoryEvent>) -> String {
                 format!("a total timeout for step {call} (step {step})")
             }
         },
+        Some(HistoryEvent::EntitySignalled { step, entity, operation, .. }) => {
+            format!("signalling {operation:?} on {entity:?} (step {step})")
+        }
+        Some(HistoryEvent::EntityCalled { step, entity, operation, .. }) => {
+            format!("calling {operation:?} on {entity:?} (step {step})")
+        }
+        Some(HistoryEvent::LockRequested { step, .. }) => format!("locking entities (step {step})"),
+        Some(HistoryEvent::LockReleased { step, lock, .. }) => {
+            format!("releasing the lock of step {lock} (step {step})")
+        }
         Some(HistoryEvent::ReceiptRequested { step }) => format!("awaiting the arrival of step {step}"),
         Some(HistoryEvent::StepCancelled { step, .. }) => format!("cancelling step {step}"),
         Some(HistoryEvent::CancelSent { step, instance }) => format!("cancelling {instance:?} (step {step})"),

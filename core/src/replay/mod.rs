@@ -3,6 +3,7 @@
 mod calls;
 mod cells;
 mod identity;
+mod locks;
 mod machine;
 mod mailbox;
 mod markers;

@@ -7,7 +7,10 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{CellId, Identity, Outcome, Stuck, calls::Call, cells::Cell, mailbox::Mailbox, markers::Markers};
+use super::{
+    CellId, Identity, Outcome, Stuck, calls::Call, cells::Cell, locks::Asked, mailbox::Mailbox,
+    markers::Markers,
+};
 use crate::{ExecutionId, HistoryEvent, InstanceId, Payload, Result, ScheduledRun, Timestamp, UnreadEvent};
 
 pub(crate) struct Shared {
@@ -23,6 +26,8 @@ pub(super) enum Open {
     Timer(CellId),
     Backoff(CellId),
     Deadline(CellId),
+    Operation(CellId),
+    Lock(CellId),
 }
 
 /// A request to continue as new.
@@ -70,6 +75,7 @@ pub(crate) struct State {
     pub(super) open_activities: usize,
     /// The open local activities, and whether each is cancelled.
     pub(super) locals: BTreeMap<u32, (HistoryEvent, bool)>,
+    pub(super) lock: Option<Asked>,
     pub(super) mailbox: Mailbox,
     pub(super) markers: Markers,
     pub(super) steps: u32,
@@ -106,6 +112,10 @@ impl State {
             HistoryEvent::ChildCompleted { step, .. } | HistoryEvent::ChildFailed { step, .. } => {
                 matches!(self.open.get(step), Some(Open::Child(..)))
             }
+            HistoryEvent::OperationCompleted { step, .. } | HistoryEvent::OperationFailed { step, .. } => {
+                matches!(self.open.get(step), Some(Open::Operation(..)))
+            }
+            HistoryEvent::LockGranted { step } => matches!(self.open.get(step), Some(Open::Lock(..))),
             HistoryEvent::ReceiptArrived { step, .. } => self.receipts.contains_key(step),
             HistoryEvent::CancelRequested {} => !self.is_cancelling,
             other => matches!(other, HistoryEvent::EventRaised { .. }),
@@ -133,14 +143,19 @@ impl State {
                 }
                 (step, Outcome::Failed(failure), None)
             }
-            HistoryEvent::TimerFired { step } => (step, Outcome::Elapsed, None),
+            HistoryEvent::OperationCompleted { step, output } => (step, Outcome::Returned(output), None),
+            HistoryEvent::OperationFailed { step, failure } => (step, Outcome::Failed(failure), None),
+            HistoryEvent::TimerFired { step } | HistoryEvent::LockGranted { step } => {
+                (step, Outcome::Elapsed, None)
+            }
             _ => return,
         };
         match self.close_step(step) {
             Some(Open::Activity(cell) | Open::Child(cell)) => {
                 self.attempt_ended(step, cell, outcome, progress)
             }
-            Some(Open::Timer(cell)) => self.settle(cell, outcome),
+            Some(Open::Timer(cell) | Open::Operation(cell)) => self.settle(cell, outcome),
+            Some(Open::Lock(cell)) => self.grant_lock(cell),
             Some(Open::Backoff(cell)) if matches!(outcome, Outcome::Elapsed) => self.try_again(cell),
             Some(Open::Backoff(cell)) => {
                 self.withdrawn.push(step);

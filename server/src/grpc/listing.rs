@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use outlast_client::{List, Page, PageToken, Summary};
-use outlast_core::Timestamp;
+use outlast_core::{Invalid, Timestamp};
 use prost::Message;
 
 use super::{Call, instances::ENDED, status::Refusal};
@@ -13,7 +13,7 @@ use crate::wire::{from_status, from_time, present, proto, to_state};
 const MOST_PER_PAGE: usize = 1000;
 /// A reply stays under this if it can, since clients take 4 MiB by default.
 pub(super) const REPLY_BYTES: usize = 3 << 20;
-const READS_AT_ONCE: usize = 16;
+pub(super) const READS_AT_ONCE: usize = 16;
 
 pub(super) async fn query(
     call: Call,
@@ -92,11 +92,15 @@ fn with_statuses(list: List, asked: &[i32]) -> Option<List> {
 }
 
 async fn page(list: List, size: i64, token: Option<String>) -> Result<Page, Refusal> {
-    let size = usize::try_from(size)
-        .ok()
-        .filter(|&size| size > 0)
-        .map_or(MOST_PER_PAGE, |size| size.min(MOST_PER_PAGE));
-    Ok(list.page_size(size).after(present(token).map(|token| token.parse()).transpose()?).await?)
+    Ok(list.page_size(page_size(size)).after(page_token(token)?).await?)
+}
+
+pub(super) fn page_size(asked: i64) -> usize {
+    usize::try_from(asked).ok().filter(|&size| size > 0).map_or(MOST_PER_PAGE, |size| size.min(MOST_PER_PAGE))
+}
+
+pub(super) fn page_token(text: Option<String>) -> Result<Option<PageToken>, Invalid> {
+    present(text).map(|token| token.parse()).transpose()
 }
 
 fn only_ids(page: Page) -> (Vec<String>, Option<String>) {

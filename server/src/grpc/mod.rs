@@ -2,6 +2,7 @@
 
 mod again;
 mod call;
+mod entities;
 mod history;
 mod instances;
 mod listing;
@@ -65,10 +66,15 @@ async fn dispatch(call: Call, method: String) -> Result<call::Replies, Status> {
         "PurgeInstances" => call.renumbered(purge::DAPRS_PURGE)?.unary(purge::purge).await,
         "CreateTaskHub" => call.unary(purge::create_hub).await,
         "DeleteTaskHub" => call.unary(purge::empty_hub).await,
+        "SignalEntity" => call.unary(entities::signal).await,
+        "GetEntity" => call.unary(entities::get).await,
+        "QueryEntities" => call.unary(entities::query).await,
+        "CleanEntityStorage" => call.unary(entities::clean).await,
         "GetWorkItems" => work::stream(&call),
         "CompleteOrchestratorTask" => results::turn(call, None).await,
         "CompleteWorkflowTask" => results::turn(call, Some(crate::Dialect::Dapr)).await,
         "CompleteActivityTask" => call.unary(results::activity).await,
+        "CompleteEntityTask" => call.unary(results::batch).await,
         "AbandonTaskActivityWorkItem" | "AbandonTaskOrchestratorWorkItem" | "AbandonTaskEntityWorkItem" => {
             call.unary(results::abandon).await
         }

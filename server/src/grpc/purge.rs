@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use outlast_client::{Client, Error, List};
-use outlast_core::{Invalid, Status};
+use outlast_core::{Invalid, Status, engine::entity::Cleaning};
 use prost::encoding::WireType;
 use tokio::time::Instant;
 
@@ -48,6 +48,11 @@ pub(super) async fn create_hub(call: Call, request: proto::CreateTaskHubRequest)
 pub(super) async fn empty_hub(call: Call, (): ()) -> Result<(), Refusal> {
     call.hub.client.list().terminate_all().await?;
     call.hub.client.list().purge_all().await?;
+    call.hub
+        .client
+        .entities()
+        .clean_with(Cleaning { deletes_state: true, removes: true, releases: true })
+        .await?;
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Dialect,
-    wire::{dapr_answer, from_failure, microsoft_answer, payload, proto, text},
+    wire::{dapr_answer, entity_outcome, from_failure, microsoft_answer, payload, proto, text},
 };
 
 /// `known` is the dialect, if the method shows it.
@@ -48,6 +48,13 @@ pub(super) async fn activity(call: Call, response: proto::ActivityResponse) -> R
     let outcome =
         response.failure_details.map(from_failure).map_or_else(|| Ok(payload(response.result)), Err);
     Ok(call.hub.host.finish(ticket, outcome).await?)
+}
+
+pub(super) async fn batch(call: Call, result: proto::EntityBatchResult) -> Result<(), Refusal> {
+    let Some((_, Ticket::Batch(ticket))) = read_token(&result.completion_token, "")? else {
+        return Err(wrong_token("is not that of an entity's batch"));
+    };
+    Ok(call.hub.host.operated(ticket, entity_outcome(result, &call.queue()?)?).await?)
 }
 
 pub(super) async fn abandon(call: Call, request: proto::AbandonRequest) -> Result<(), Refusal> {

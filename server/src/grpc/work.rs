@@ -25,7 +25,7 @@ use super::{Call, call::Replies, listing::REPLY_BYTES};
 use crate::{
     Dialect,
     wire::{
-        Scene, activity_request,
+        Scene, activity_request, entity_request,
         proto::{self, DaprCapability, WorkerCapability, work_item::Request},
         to_time,
     },
@@ -90,7 +90,8 @@ pub(super) fn stream(call: &Call) -> Result<Replies, Status> {
         request.max_concurrent_activity_work_items = DAPR_JS_ACTIVITIES;
         request.max_concurrent_orchestration_work_items = DAPR_JS_TURNS;
     }
-    let stay = hub.host.admit(guest.clone(), wants(request, call.queue()?, dialect, returns_tickets));
+    let runs_entities = dialect == Dialect::Microsoft && (shown.is_some() || !seems_daprs);
+    let stay = hub.host.admit(guest.clone(), wants(request, call.queue()?, runs_entities, returns_tickets));
     tokio::spawn(async move {
         guest.broken.run_until_cancelled(guest.ping(ping)).await;
         drop(stay);
@@ -108,7 +109,7 @@ pub(super) fn stream(call: &Call) -> Result<Replies, Status> {
 fn wants(
     request: proto::GetWorkItemsRequest,
     queue: String,
-    dialect: Dialect,
+    runs_entities: bool,
     returns_tickets: bool,
 ) -> Wants {
     let limit =
@@ -116,8 +117,7 @@ fn wants(
     let limits = [
         Some((Kind::Orchestration, limit(request.max_concurrent_orchestration_work_items))),
         Some((Kind::Activity, limit(request.max_concurrent_activity_work_items))),
-        (dialect == Dialect::Microsoft)
-            .then(|| (Kind::Entity, limit(request.max_concurrent_entity_work_items))),
+        runs_entities.then(|| (Kind::Entity, limit(request.max_concurrent_entity_work_items))),
     ];
     let names = request.work_item_filters.map(|filters| {
         let mut names = HashMap::<_, std::collections::BTreeSet<_>>::new();
@@ -144,6 +144,10 @@ impl Guest for Stream {
                 Work::Turn(turn, record) => (
                     Some(Request::OrchestratorRequest(self.turn(turn, record))),
                     Ticket::Turn(turn.ticket().clone()),
+                ),
+                Work::Batch(batch) => (
+                    Some(Request::EntityRequestV2(entity_request(batch))),
+                    Ticket::Batch(batch.ticket().clone()),
                 ),
                 Work::Activity { ticket, call, terms } => {
                     let request = activity_request(self.dialect, ticket, call, terms);

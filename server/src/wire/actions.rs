@@ -11,6 +11,7 @@ use outlast_core::{
 };
 
 use super::{
+    entities::entity_action,
     from_failure, from_time, from_trace, payload, present,
     proto::{
         self, OrchestrationStatus, create_timer_action::Origin, dapr_action, history_event,
@@ -43,7 +44,9 @@ pub(crate) fn microsoft_answer(response: proto::OrchestratorResponse) -> Result<
             }
             Kind::CreateTimer(timer) => timer_action(timer, &mut imprint)?,
             Kind::SendEvent(event) => event_action(event),
-            Kind::SendEntityMessage(_) => return Err(unknown(id)),
+            Kind::SendEntityMessage(message) => {
+                entity_action(message, &mut imprint).ok_or_else(|| unknown(id))?
+            }
             Kind::CompleteOrchestration(completion) => {
                 complete(&mut answer, completion)?;
                 continue;
@@ -102,7 +105,7 @@ pub(crate) fn options(
     StartOptions { id: present(id), version: present(version).map(Into::into), ..named.into_options() }
 }
 
-fn child_action(
+pub(super) fn child_action(
     mut options: StartOptions,
     input: Option<String>,
     tags: BTreeMap<String, String>,
@@ -163,6 +166,6 @@ fn complete(answer: &mut Answer, completion: proto::CompleteOrchestrationAction)
     Ok(())
 }
 
-fn unknown(id: i32) -> Invalid {
+pub(super) fn unknown(id: i32) -> Invalid {
     Invalid::malformed(format!("action {id}"), "is of a kind that the sidecar does not know")
 }

@@ -16,7 +16,7 @@ use super::{
 };
 
 /// The id of an event that records no action.
-const NO_ACTION: i32 = -1;
+pub(crate) const NO_ACTION: i32 = -1;
 
 /// An execution, and who reads it.
 pub(crate) struct Scene<'a> {
@@ -169,7 +169,7 @@ impl Scene<'_> {
             HistoryEvent::Failed { failure, .. } | HistoryEvent::Aborted { failure, .. } => {
                 ended(OrchestrationStatus::Failed, Err(failure))
             }
-            _ => return None,
+            other => return self.entity_event(other).filter(|_| !is_dapr),
         })
     }
 

@@ -6,6 +6,7 @@ use outlast_core::{
     InstanceId, Invalid, Payload, Result,
     engine::{
         Fault, Store,
+        entity::Outcome,
         guest::{Answer, TaskTicket, Ticket, TurnTicket},
     },
 };
@@ -88,15 +89,25 @@ impl Host {
     /// Commits a turn. `None` says that the guest lacks the version that the execution began with.
     pub async fn answer(&self, ticket: TurnTicket, answer: Option<Answer>) -> Result<(), Fault> {
         let (done, committed) = oneshot::channel();
-        let signal = Signal::Answer(answer.map(Box::new), done);
-        let unsent = match self.pool.outstanding.waiter(&Ticket::Turn(ticket.clone())) {
+        self.pass_on(Ticket::Turn(ticket), Signal::Answer(answer.map(Box::new), done)).await;
+        committed.await.unwrap_or(Ok(()))
+    }
+
+    /// Commits a batch of an entity's operations. `None` says that the guest could not run it.
+    pub async fn operated(&self, ticket: TurnTicket, outcome: Option<Outcome>) -> Result<(), Fault> {
+        let (done, committed) = oneshot::channel();
+        self.pass_on(Ticket::Batch(ticket), Signal::Operated(outcome.map(Box::new), done)).await;
+        committed.await.unwrap_or(Ok(()))
+    }
+
+    async fn pass_on(&self, ticket: Ticket, signal: Signal) {
+        let unsent = match self.pool.outstanding.waiter(&ticket) {
             Some(waiter) => waiter.send(signal).await.err().map(|unsent| unsent.0),
             None => Some(signal),
         };
-        if let Some(signal) = unsent {
+        if let (Some(signal), Ticket::Turn(ticket) | Ticket::Batch(ticket)) = (unsent, ticket) {
             self.shared.spawn(instance::adopt(self.shared.clone(), ticket, signal));
         }
-        committed.await.unwrap_or(Ok(()))
     }
 
     /// Records an activity's outcome.

@@ -6,6 +6,7 @@ use outlast_core::{
     InstanceId,
     engine::{
         Fault,
+        entity::Outcome,
         guest::{Answer, Ticket},
     },
 };
@@ -19,6 +20,8 @@ const MOST_SIGNALS: usize = 4;
 pub(crate) enum Signal {
     /// The answer to a turn, or `None` if the guest lacks the version, and who waits for it to be committed.
     Answer(Option<Box<Answer>>, oneshot::Sender<Result<(), Fault>>),
+    /// What a batch of operations did, or `None` if the guest could not run it, and who waits for the commit.
+    Operated(Option<Box<Outcome>>, oneshot::Sender<Result<(), Fault>>),
     /// The work has been seen to, with this outcome.
     Settled(&'static str),
     /// An activity's heartbeat.

@@ -14,6 +14,7 @@ use outlast_core::{
     backend::{Topic, Wakeups},
     engine::{
         Record, Store,
+        entity::Batch,
         guest::{GuestTurn, TaskTicket, roster::Kind},
         route::Address,
     },
@@ -35,6 +36,8 @@ pub trait Guest: Send + Sync + 'static {
 pub enum Work<'a> {
     /// A turn of the instance with this record.
     Turn(&'a GuestTurn, &'a Record),
+    /// A batch of an entity's operations.
+    Batch(&'a Batch),
     /// An activity.
     Activity {
         /// What stands for it.
@@ -150,7 +153,7 @@ impl Member {
         let is_listed = |versions: &BTreeSet<String>| {
             versions.is_empty() || versions.contains(address.version.unwrap_or_default())
         };
-        self.wants.queue == address.queue
+        (kind == Kind::Entity || self.wants.queue == address.queue)
             && self.wants.limits.contains_key(&kind)
             && match &self.wants.names {
                 Some(names) => names.get(&(kind, address.name.to_owned())).is_some_and(is_listed),

@@ -1,17 +1,22 @@
-//! Has a guest run a held instance's turn, and commits the answer, in whichever process that arrives.
+//! Has a guest run a held instance's turn or an entity's batch, and commits the answer, in whichever process that arrives.
 
 use std::{sync::Arc, time::Duration};
 
-use outlast_core::engine::{
-    Fault,
-    guest::{GuestTurn, Ticket, TurnTicket, Unfit, roster::Kind},
-    meters,
+use outlast_core::{
+    Failure,
+    engine::{
+        Fault,
+        entity::Batch,
+        guest::{GuestTurn, Ticket, TurnTicket, Unfit, roster::Kind},
+        meters,
+        route::Address,
+    },
 };
 use tokio::time::Instant;
 
 use super::hold::{Hold, Stop};
 use crate::{
-    guest::{Parting, Pool, Signal, Visit, Work},
+    guest::{Chair, Parting, Pool, Signal, Visit, Work},
     lease::Grant,
     worker::Shared,
 };
@@ -39,18 +44,8 @@ impl Hold {
             pool.await_earlier(&turn).await;
             turn.post_ticket(&self.owner).await?;
         }
-        let (ticket, alias) = (Ticket::Turn(turn.ticket().clone()), (self.owner.id().clone(), None));
-        let (mut visit, began) =
-            (Visit::new(&self.shared, pool, &self.kept, chair, ticket, alias), Instant::now());
-        let signal = match visit.offer(Work::Turn(&turn, self.owner.record()), deliveries).await {
-            Ok(()) => visit.next(Some(began + PATIENCE)).await,
-            Err(parting) => Err(parting),
-        };
-        if let Err(Parting::Left | Parting::Late) = signal {
-            return Ok(visit.take_back().await?);
-        }
-        drop(visit);
-        match signal {
+        let (ticket, began) = (Ticket::Turn(turn.ticket().clone()), Instant::now());
+        match self.visit(pool, chair, ticket, Work::Turn(&turn, self.owner.record()), deliveries).await? {
             Ok(signal) => self.take_answer(turn, signal, began).await,
             Err(Parting::Unfit(reason)) => {
                 tracing::warn!(instance = %self.owner.id(), reason, "the instance is stalled");
@@ -58,6 +53,56 @@ impl Hold {
             }
             Err(_) => Ok(()),
         }
+    }
+
+    pub(super) async fn host_entity(&mut self, pool: &Pool, deliveries: u32) -> Result<(), Stop> {
+        let Some(chair) = pool.seat(Kind::Entity, Address::plain(&self.owner.record().name)) else {
+            return Ok(self.settle(false).await?);
+        };
+        let (now, most) = (self.store_time(), self.shared.settings.max_deliveries);
+        let Some(batch) = Batch::open(&mut self.owner, now, deliveries, most).await? else { return Ok(()) };
+        let ticket = Ticket::Batch(batch.ticket().clone());
+        match self.visit(pool, chair, ticket, Work::Batch(&batch), batch.deliveries()).await? {
+            Ok(signal) => self.take_outcome(batch, signal).await,
+            Err(Parting::Unfit(reason)) => {
+                Ok(batch.fail(&mut self.owner, Failure::new(Failure::INVALID, reason)).await?)
+            }
+            Err(_) => Ok(()),
+        }
+    }
+
+    /// Waits for the guest's answer, and takes the work back if none can come.
+    async fn visit(
+        &self,
+        pool: &Pool,
+        chair: Chair,
+        ticket: Ticket,
+        work: Work<'_>,
+        deliveries: u32,
+    ) -> Result<Result<Signal, Parting>, Fault> {
+        let (alias, deadline) = ((self.owner.id().clone(), None), Instant::now() + PATIENCE);
+        let mut visit = Visit::new(&self.shared, pool, &self.kept, chair, ticket, alias);
+        let signal = match visit.offer(work, deliveries).await {
+            Ok(()) => visit.next(Some(deadline)).await,
+            Err(parting) => Err(parting),
+        };
+        if let Err(Parting::Left | Parting::Late) = signal {
+            visit.take_back().await?;
+        }
+        Ok(signal)
+    }
+
+    async fn take_outcome(&mut self, batch: Batch, signal: Signal) -> Result<(), Stop> {
+        let Signal::Operated(outcome, done) = signal else { return Ok(()) };
+        let committed = match outcome.filter(|outcome| outcome.results.len() == batch.requests().len()) {
+            Some(outcome) => batch.commit(&mut self.owner, *outcome, false).await,
+            None => {
+                tracing::warn!(entity = %self.owner.id(), "a worker has not given each operation an outcome");
+                Ticket::Batch(batch.ticket().clone()).forfeit(&self.shared.store).await
+            }
+        };
+        let _ = done.send(committed.clone().or_else(too_late));
+        Ok(committed?)
     }
 
     async fn take_answer(&mut self, turn: GuestTurn, signal: Signal, began: Instant) -> Result<(), Stop> {
@@ -78,24 +123,41 @@ impl Hold {
     }
 }
 
-/// Commits the answer to a turn that another process gave out, under that one's lease.
+/// Work that was given out, read again from its ticket.
+enum Reopened {
+    Turn(Box<GuestTurn>),
+    Batch(Box<Batch>),
+}
+
+/// Commits the answer to work that another process gave out, under that one's lease.
 pub(crate) async fn adopt(shared: Arc<Shared>, ticket: TurnTicket, signal: Signal) {
     let grant = Grant { token: Ticket::Turn(ticket.clone()).lease().token, asked_at: Instant::now() };
+    let is_batch = matches!(signal, Signal::Operated(..));
     let reopen = async {
-        let owner = ticket.owner(&shared.store).await?.ok_or(Fault::Lost)?;
-        let Some(turn) = GuestTurn::reopen(&owner, ticket.clone()).await? else {
+        let owner = ticket.owner(&shared.store).await?;
+        let owner = owner.filter(|owner| owner.record().entity.is_some() == is_batch).ok_or(Fault::Lost)?;
+        let work = if is_batch {
+            Batch::reopen(&owner, &ticket).await?.map(|batch| Reopened::Batch(batch.into()))
+        } else {
+            GuestTurn::reopen(&owner, ticket.clone()).await?.map(|turn| Reopened::Turn(turn.into()))
+        };
+        let Some(work) = work else {
             Ticket::Turn(ticket.clone()).forfeit(&shared.store).await?;
             return Err(Fault::Lost);
         };
-        Ok((Hold::new(shared.clone(), owner, grant, shared.store.now()), turn))
+        Ok((Hold::new(shared.clone(), owner, grant, shared.store.now()), work))
     };
     match (reopen.await, signal) {
-        (Ok((mut hold, turn)), signal) => {
-            if let Err(stop) = hold.take_answer(turn, signal, grant.asked_at).await {
+        (Ok((mut hold, work)), signal) => {
+            let taken = match work {
+                Reopened::Turn(turn) => hold.take_answer(*turn, signal, grant.asked_at).await,
+                Reopened::Batch(batch) => hold.take_outcome(*batch, signal).await,
+            };
+            if let Err(stop) = taken {
                 hold.stop(stop).await;
             }
         }
-        (Err(fault), Signal::Answer(_, done)) => drop(done.send(too_late(fault))),
+        (Err(fault), Signal::Answer(_, done) | Signal::Operated(_, done)) => drop(done.send(too_late(fault))),
         (Err(_), _) => {}
     }
 }

@@ -125,7 +125,10 @@ impl Hold {
 
     async fn hold(&mut self, deliveries: u32) -> Result<(), Stop> {
         let most = self.shared.settings.max_deliveries;
-        if deliveries > most && self.owner.record().ended_at().is_none() && !self.owner.record().has_duty() {
+        let had_duty = self.owner.record().has_duty();
+        // An entity fails the operation instead.
+        let is_live = self.owner.record().ended_at().is_none() && self.owner.record().entity.is_none();
+        if deliveries > most && is_live && !had_duty {
             let reason = format!(
                 "the instance was delivered {most} times without an outcome, which is the limit: its code may be \
                  killing the workers that run it. Resume it to try again"
@@ -152,8 +155,18 @@ impl Hold {
                 let now = self.store_time();
                 return Ok(Box::pin(self.owner.keep_schedule(now)).await?);
             }
+            let deliveries = if had_duty && record.entity.is_some() { 1 } else { deliveries };
             if let Some(guests) = self.shared.registry.guests.clone().filter(|_| may_run) {
-                return Box::pin(self.host(&guests, deliveries)).await;
+                return match record.entity {
+                    Some(_) => Box::pin(self.host_entity(&guests, deliveries)).await,
+                    None => Box::pin(self.host(&guests, deliveries)).await,
+                };
+            }
+            if record.entity.is_some() {
+                if may_run && self.shared.registry.entities.contains_key(&record.name) {
+                    return Box::pin(self.run_entity(deliveries)).await;
+                }
+                return Ok(self.settle(false).await?);
             }
             let Some(code) = self.shared.registry.orchestration(record.address()).filter(|_| may_run) else {
                 return Ok(self.settle(false).await?);

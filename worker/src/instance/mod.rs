@@ -1,5 +1,6 @@
 //! Runs the turns of instances.
 
+mod batch;
 mod cache;
 mod desk;
 mod guest;

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{
     activity::{self, LOCAL, WORK},
+    entities::{register_entities, register_writer},
     interpreter::{self, RUN},
     link::Link,
     scheduling,
@@ -17,7 +18,7 @@ use crate::{
 /// Longer than any run's faults can last.
 const PATIENCE: Duration = Duration::from_secs(3600);
 
-/// Keeps one worker going. A `specialist` knows only the orchestration, or only the activity.
+/// Keeps one worker going. A `specialist` knows only the orchestrations, or only the activity and the entities.
 pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
     let deploy_at = Instant::now() + world.dice.millis(0..=8000);
     loop {
@@ -34,7 +35,7 @@ pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
         let (for_runs, for_work, runs) = (world.clone(), world.clone(), dice.chance(500));
         let work = move |ctx, request| activity::work(for_work.clone(), ctx, request);
         if !specialist || runs {
-            builder = builder
+            builder = register_writer(builder)
                 .orchestration(RUN, move |ctx, input| {
                     interpreter::run(for_runs.clone(), has_new_code, ctx, input)
                 })
@@ -42,7 +43,8 @@ pub(crate) async fn worker(world: Arc<World>, specialist: bool) {
             builder = scheduling::limit(&world, builder, LOCAL);
         }
         if !specialist || !runs {
-            builder = scheduling::limit(&world, builder.activity(WORK, work), WORK);
+            builder =
+                scheduling::limit(&world, register_entities(&world, builder).activity(WORK, work), WORK);
         }
         let worker = scheduling::vary(&world, builder).start().expect("the settings are valid");
         let redeploy = async {

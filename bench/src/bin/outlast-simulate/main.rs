@@ -4,6 +4,7 @@
 mod activity;
 mod actors;
 mod audit;
+mod entities;
 mod interpreter;
 mod life;
 mod link;

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{
     actors::{self, insist},
-    audit, life, schedule,
+    audit, entities, life, schedule,
     world::{Dice, Tally, World},
 };
 
@@ -49,7 +49,8 @@ async fn play(world: &Arc<World>) -> Result<(), Error> {
     }
     let lives = (0..dice.roll(1..=2)).map(|n| life::lead(world.clone(), format!("root-{n}")));
     let schedule = async { if dice.chance(150) { schedule::keep(world).await } else { Ok(Vec::new()) } };
-    let (lives, runs) = tokio::try_join!(biased; try_join_all(lives), schedule)?;
+    let entities = async { if dice.chance(300) { entities::keep(world).await } else { Ok(()) } };
+    let (lives, runs, ()) = tokio::try_join!(biased; try_join_all(lives), schedule, entities)?;
     let roots = [lives.concat(), runs].concat();
 
     // A purge frees the id, so a start that is still on its way would begin a new instance.

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use super::{Imprint, Purpose, Remarks, Script};
 use crate::{
     Failure, HistoryEvent, InstanceId, Invalid, Payload, TimerOrigin, Timestamp, UnreadEvent,
+    entity::{lock_set, parse_entity_id},
     format::{Record, route},
-    limits::{CUSTOM_STATUS_BYTES, PAYLOAD_BYTES, check_name, check_tags},
+    limits::{CUSTOM_STATUS_BYTES, PAYLOAD_BYTES, at_most, check_name, check_tags},
     names::StartOptions,
     replay::child_id,
 };
@@ -38,6 +39,14 @@ pub enum Action {
     Timer { fire_at: Timestamp },
     /// To send an event.
     Event { instance: String, name: String, data: Payload },
+    /// To send an entity an operation.
+    Signal { entity: String, operation: String, input: Payload, at: Option<Timestamp> },
+    /// The same, and to hear its outcome.
+    Call { entity: String, operation: String, input: Payload, at: Option<Timestamp> },
+    /// To lock entities.
+    Lock { entities: Vec<String> },
+    /// To give up the lock that has the same label. The first of these gives up all its entities.
+    Unlock { entity: String },
 }
 
 /// How a guest ends an execution.
@@ -117,16 +126,38 @@ impl Answer {
         Ok(is_news.then(|| HistoryEvent::GuestRan { remarks: Box::new(remarks) }))
     }
 
+    /// The protocol has no way to refuse a lock, so the turn must be.
+    pub(super) fn check_locks(&self) -> Result<(), Invalid> {
+        let mut asked = 0;
+        for (action, _) in &self.actions {
+            if let Action::Lock { entities } = action {
+                asked += lock_set(entities).map(|_| 1)?;
+            }
+        }
+        // An SDK waits for each, and the record has no room to note the release of many.
+        at_most("the number of locks that one turn asks for", asked, 1, "locks")
+    }
+
     /// Adds its events to those of the turn.
     pub(super) fn record(self, script: &Script, record: &Record, turn: &mut Vec<HistoryEvent>) {
         let mut step = script.last_step;
         let is_call = |event: &HistoryEvent| matches!(event, HistoryEvent::ActivityScheduled { .. });
         let mut backlog = script.open_steps().filter(|event| is_call(event)).count();
+        let mut held = record.lock.as_ref().and_then(|lock| script.step(lock.step)).cloned();
         for (action, imprint) in self.actions {
             // The same as the guest's number wherever it can be, since people read both.
             step = step.saturating_add(1).max(imprint.id.try_into().unwrap_or(0));
-            turn.push(action.event(step, imprint, record, backlog));
-            backlog += usize::from(turn.last().is_some_and(is_call));
+            let mut event = action.event(step, imprint, record, backlog);
+            match (&mut event, &held) {
+                (HistoryEvent::LockRequested { .. }, _) => held = Some(event.clone()),
+                (
+                    HistoryEvent::LockReleased { lock, guest: Some(own), .. },
+                    Some(HistoryEvent::LockRequested { step, guest: Some(asked), .. }),
+                ) if own.label == asked.label => *lock = *step,
+                _ => {}
+            }
+            backlog += usize::from(is_call(&event));
+            turn.push(event);
         }
         let Some(end) = self.end else { return };
         let withdrawn = script.open_steps().chain(turn.iter()).filter_map(|event| match *event {
@@ -144,7 +175,13 @@ impl Answer {
 }
 
 impl Action {
-    fn event(mut self, step: u32, mut imprint: Imprint, record: &Record, backlog: usize) -> HistoryEvent {
+    pub(in crate::commit) fn event(
+        mut self,
+        step: u32,
+        mut imprint: Imprint,
+        record: &Record,
+        backlog: usize,
+    ) -> HistoryEvent {
         if let Self::Child { options, .. } = &mut self {
             options.terms = std::mem::take(&mut options.terms).inheriting(&record.terms);
         }
@@ -152,6 +189,11 @@ impl Action {
         let is_refused = imprint.refusal.is_some();
         let kept = |payload| if is_refused { Payload::default() } else { payload };
         let stand_in = || child_id(record.execution, step);
+        let named = |text: String, mut imprint: Imprint| {
+            let entity = parse_entity_id(&text).unwrap_or_else(|_| stand_in());
+            imprint.entity = (entity.as_str() != text).then_some(text);
+            (entity, Some(Box::new(imprint)))
+        };
         match self {
             Self::Activity { name, input, queue } => HistoryEvent::ActivityScheduled {
                 step,
@@ -193,6 +235,23 @@ impl Action {
                 let (data, guest) = (kept(data), Some(Box::new(imprint)));
                 HistoryEvent::EventSent { step, instance, name, data, wants_receipt: false, guest }
             }
+            Self::Signal { entity, operation, input, at } => {
+                let (entity, guest) = named(entity, imprint);
+                HistoryEvent::EntitySignalled { step, entity, operation, input: kept(input), at, guest }
+            }
+            Self::Call { entity, operation, input, at } => {
+                let (entity, guest) = named(entity, imprint);
+                HistoryEvent::EntityCalled { step, entity, operation, input: kept(input), at, guest }
+            }
+            Self::Lock { entities } => {
+                let entities = lock_set(entities).unwrap_or_default();
+                HistoryEvent::LockRequested { step, entities, guest: Some(Box::new(imprint)) }
+            }
+            // No lock has the step 0, which stays if the label is not that of the instance's.
+            Self::Unlock { entity } => {
+                let (entity, guest) = named(entity, imprint);
+                HistoryEvent::LockReleased { step, lock: 0, entity, guest }
+            }
         }
     }
 
@@ -208,7 +267,12 @@ impl Action {
                 options.check()?;
                 input.check(format_args!("the input of orchestration {:?}", options.name), PAYLOAD_BYTES)
             }
-            Self::Timer { .. } => Ok(()),
+            Self::Timer { .. } | Self::Lock { .. } | Self::Unlock { .. } => Ok(()),
+            Self::Signal { entity, operation, input, .. } | Self::Call { entity, operation, input, .. } => {
+                parse_entity_id(entity)?;
+                check_name("the operation's name", operation)?;
+                input.check(format_args!("the input of operation {operation:?}"), PAYLOAD_BYTES)
+            }
             Self::Event { instance, name, data } => {
                 InstanceId::startable(instance)?;
                 check_name("the event's name", name)?;

@@ -25,6 +25,9 @@ pub enum Ticket {
     /// An activity.
     #[n(1)]
     Task(#[n(0)] TaskTicket),
+    /// A batch of an entity's operations.
+    #[n(2)]
+    Batch(#[n(0)] TurnTicket),
 }
 
 /// A turn that a guest has been given.
@@ -63,7 +66,7 @@ impl Ticket {
     /// The lease that it is good under.
     pub fn lease(&self) -> Lease {
         match self {
-            Self::Turn(turn) => {
+            Self::Turn(turn) | Self::Batch(turn) => {
                 Lease { instance: turn.instance.clone(), task: None, token: Token(turn.token) }
             }
             Self::Task(task) => task.lease(),
@@ -73,7 +76,7 @@ impl Ticket {
     /// Whether an answer could still be committed.
     pub async fn is_good(&self, store: &Store) -> Result<bool, Fault> {
         match self {
-            Self::Turn(turn) => Ok(turn.owner(store).await?.is_some()),
+            Self::Turn(turn) | Self::Batch(turn) => Ok(turn.owner(store).await?.is_some()),
             Self::Task(task) => Ok(task.stored(store).await?.is_some()),
         }
     }
@@ -81,7 +84,7 @@ impl Ticket {
     /// Hands the work back, to be delivered again at `not_before`. This does not count as a delivery.
     pub async fn hand_back(&self, store: &Store, not_before: Timestamp) -> Result<(), Fault> {
         match self {
-            Self::Turn(turn) => {
+            Self::Turn(turn) | Self::Batch(turn) => {
                 turn.let_go(store, LeaseChange::Release(Wake::At(not_before.due_millis()))).await
             }
             Self::Task(task) => task.hand_back(store, not_before).await,
@@ -91,7 +94,7 @@ impl Ticket {
     /// Has the work delivered again at once. This delivery counts, since the work may have killed its guest.
     pub async fn forfeit(&self, store: &Store) -> Result<(), Fault> {
         match self {
-            Self::Turn(turn) => {
+            Self::Turn(turn) | Self::Batch(turn) => {
                 turn.let_go(store, LeaseChange::Take(store.environment().token(), MOMENT)).await?
             }
             Self::Task(task) => task.forfeit(store).await?,

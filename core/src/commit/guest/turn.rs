@@ -105,6 +105,7 @@ impl GuestTurn {
     /// The turn to commit.
     pub fn answered(self, record: &Record, answer: Answer) -> Result<Turn, Unfit> {
         let Self { ticket, script, news, mut removals, .. } = self;
+        answer.check_locks()?;
         let (custom_status, tags) = (answer.custom_status()?, answer.tags(record)?);
         let mut events = vec![HistoryEvent::TurnStarted { at: ticket.at }];
         events.extend(answer.remarks(&script)?);
