@@ -166,7 +166,7 @@ impl Entities {
     #[doc(hidden)]
     pub async fn clean_with(&self, cleaning: Cleaning) -> Result<Cleaned, Error> {
         let (store, list) = (self.0.store.clone(), self.list().with_empty());
-        let clean = |_| async move {
+        let clean = move |_| async move {
             let is_untidy = |found: &&EntitySummary| {
                 cleaning.deletes_state || !found.has_state || found.locked_by.is_some()
             };

@@ -56,7 +56,7 @@ pub mod engine {
         format::{Errand, Inheritance, Job, Message, Record, Stall, check_unsealed, keys, route},
         history::{HistoryReader, Log, Position, Undone},
         names::{ANY_VERSION, Addressed, StartOptions},
-        replay::{Code, Identity, Machine, Stuck, panic_text},
+        replay::{Code, Identity, Machine, Stuck, hosted, panic_text},
         schedule::{Ledger, Slot, schedule_head, schedule_listed_at, schedule_name},
         store::{Fault, Sleep, Store},
         watch::{meters, place_activity},

@@ -22,14 +22,18 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! [`AzureFunctions`] goes the other way: it serves Rust code to the host of Azure Functions.
 
 mod access;
+mod functions;
 mod grpc;
 mod health;
 mod listen;
 mod sidecar;
 mod wire;
 
+pub use functions::AzureFunctions;
 pub use listen::{Listen, ListenError, Listening};
 pub use outlast_core::Invalid;
 pub use sidecar::{Sidecar, SidecarBuilder};

@@ -34,7 +34,7 @@ pub struct Listening {
     http: Option<(TcpListener, SocketAddr)>,
 }
 
-/// Why a sidecar cannot listen, or has stopped listening.
+/// Why a server cannot listen, or has stopped listening.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ListenError {
@@ -49,6 +49,9 @@ pub enum ListenError {
     /// The certificate or its key is not usable.
     #[error("cannot use the TLS certificate and key")]
     Tls(#[source] Box<dyn std::error::Error + Send + Sync>),
+    /// A name or a setting is wrong.
+    #[error(transparent)]
+    Invalid(#[from] crate::Invalid),
     /// A server failed.
     #[error("the server failed")]
     Failed(#[source] Box<dyn std::error::Error + Send + Sync>),
@@ -100,7 +103,7 @@ impl Sidecar {
     }
 }
 
-async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), ListenError> {
+pub(crate) async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), ListenError> {
     let bound = TcpListener::bind(address).await.and_then(|listener| Ok((listener.local_addr()?, listener)));
     bound.map(|(address, listener)| (listener, address)).map_err(|error| ListenError::Bind(address, error))
 }
@@ -158,7 +161,7 @@ fn reflection() -> Result<Routes, tonic_reflection::server::Error> {
     Ok(Routes::new(builder().build_v1()?).add_service(builder().build_v1alpha()?))
 }
 
-fn failed(error: impl std::error::Error + Send + Sync + 'static) -> ListenError {
+pub(crate) fn failed(error: impl std::error::Error + Send + Sync + 'static) -> ListenError {
     ListenError::Failed(error.into())
 }
 

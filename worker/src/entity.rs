@@ -9,7 +9,12 @@ use std::{
 
 use outlast_core::{
     Failure, InstanceId, Orchestration, Payload, Result, Target, Timestamp, Uuid,
-    engine::{Addressed, entity::entity_parts, guest::Action, panic_text},
+    engine::{
+        Addressed,
+        entity::{Outcome, entity_parts},
+        guest::Action,
+        panic_text,
+    },
 };
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -24,6 +29,17 @@ pub(crate) struct Run {
     pub(crate) random: u128,
     pub(crate) state: Payload,
     pub(crate) actions: Vec<Action>,
+}
+
+impl Run {
+    /// Adds how an operation has ended to the outcome of its batch.
+    pub(crate) fn record(ran: Result<(Self, Payload)>, outcome: &mut Outcome) {
+        outcome.results.push(ran.map(|(run, output)| {
+            outcome.state = run.state;
+            outcome.actions.extend(run.actions);
+            output
+        }));
+    }
 }
 
 /// An operation's way to its entity, whose state is an `S`.

@@ -35,6 +35,7 @@ mod claimer;
 mod entity;
 mod errand;
 mod guest;
+mod hosted;
 mod instance;
 mod lease;
 mod registry;
@@ -59,8 +60,11 @@ pub use outlast_core::{
 pub use scheduling::{PriorityOrder, RoundRobin, Snapshot, Strategy, Usage, Waiting};
 pub use worker::Worker;
 
-/// What the sidecar needs of a worker. It is no part of the public API, and can change in any release.
+/// What `outlast-server` needs of a worker. It is no part of the public API, and can change in any release.
 #[doc(hidden)]
 pub mod engine {
-    pub use crate::guest::{Guest, Host, Pulse, Stay, Wants, Work};
+    pub use crate::{
+        guest::{Guest, Host, Pulse, Stay, Wants, Work},
+        hosted::Library,
+    };
 }

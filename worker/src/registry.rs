@@ -7,7 +7,7 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    Context, Invalid, Operation, Payload, Result,
+    Context, Failure, Invalid, Operation, Payload, Result,
     backend::{Key, Queue, QueueKind, QueueQuery},
     engine::{
         ANY_VERSION, Code, StartOptions,
@@ -146,6 +146,17 @@ impl Registry {
         let versions =
             self.orchestrations.get(address.name).filter(|_| self.serves_task_queue(address.queue))?;
         versions.get(address.version.unwrap_or_default()).or_else(|| versions.get(ANY_VERSION))
+    }
+
+    pub(crate) fn operator(&self, entity: &str, name: &str) -> Result<&Operator> {
+        let known = self.entities.get(entity);
+        known.and_then(|operations| operations.get(name)).ok_or_else(|| {
+            let known = Vec::from_iter(known.into_iter().flat_map(BTreeMap::keys));
+            Failure::new(
+                Failure::INVALID,
+                format!("the entity {entity:?} has no operation {name:?}, only {known:?}"),
+            )
+        })
     }
 
     pub(crate) fn runs_activity(&self, queue: &str, name: &str) -> bool {

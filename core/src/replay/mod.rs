@@ -14,6 +14,6 @@ mod stuck;
 pub(crate) use calls::{Plan, child_id};
 pub(crate) use cells::{CellId, Outcome};
 pub use identity::Identity;
-pub use machine::{Code, Machine, panic_text};
+pub use machine::{Code, Machine, hosted, panic_text};
 pub(crate) use state::{Continuation, Shared, State};
 pub use stuck::Stuck;

@@ -48,13 +48,16 @@ const USUAL_MESSAGE_BYTES: usize = 4 << 20;
 const LARGE_DELIVERIES: u32 = 3;
 const MOST_CACHED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
+/// An instance's execution and rewinds, and how many of its events the worker has.
+type Cached = (ExecutionId, usize, usize);
+
 struct Stream {
     dialect: Dialect,
     streams_history: bool,
     /// One item at a time, so that each has the whole of the patience.
     outlet: Mutex<mpsc::Sender<Bytes>>,
-    /// For a worker that keeps histories: each instance's execution and rewinds, and how many events it has.
-    cached: Option<parking_lot::Mutex<LruCache<InstanceId, (ExecutionId, usize, usize)>>>,
+    /// For a worker that keeps histories.
+    cached: Option<parking_lot::Mutex<LruCache<InstanceId, Cached>>>,
     broken: CancellationToken,
 }
 

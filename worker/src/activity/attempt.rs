@@ -26,7 +26,10 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::{Instrument, Span};
 
 use super::{ActivityContext, Interruption, Watchers, report::Report};
-use crate::{registry::Handler, scheduling::Permits, worker::Shared};
+use crate::{
+    registry::{Handler, Registry},
+    scheduling::Permits,
+};
 
 /// An activity to run.
 pub(crate) struct Call {
@@ -46,7 +49,8 @@ pub(super) struct Held {
 }
 
 pub(super) struct Attempt {
-    pub(super) store: Store,
+    /// Under a host there is none.
+    pub(super) store: Option<Store>,
     pub(super) instance: InstanceId,
     pub(super) execution: ExecutionId,
     pub(super) terms: Terms,
@@ -78,10 +82,22 @@ pub(super) struct Signal {
 /// An attempt, with the code to run and its input.
 pub(super) struct Ready(pub(super) Arc<Attempt>, Handler<ActivityContext>, Payload);
 
+/// Runs an activity for a host, which does all the rest.
+pub(crate) async fn run_hosted(registry: &Registry, instance: &InstanceId, call: Call) -> Result<Payload> {
+    let ready = Ready::new(registry, None, instance, call, None, None);
+    match ready.map_err(|why| Failure::new(Failure::INVALID, why))?.run_in(&Span::current(), pending()).await
+    {
+        Some(HistoryEvent::ActivityCompleted { output, .. }) => Ok(output),
+        Some(HistoryEvent::ActivityFailed { failure, .. }) => Err(failure),
+        _ => Err(Interruption::Shutdown.into()),
+    }
+}
+
 impl Ready {
     /// `stored` is the progress of an earlier delivery. The error says why this worker cannot run the call.
     pub(super) fn new(
-        shared: &Shared,
+        registry: &Registry,
+        store: Option<&Store>,
         instance: &InstanceId,
         Call { execution, event, terms }: Call,
         task: Option<Held>,
@@ -102,11 +118,11 @@ impl Ready {
         else {
             return Err("the task does not refer to an activity".to_owned());
         };
-        let Some(handler) = shared.registry.activities.get(&name).cloned() else {
+        let Some(handler) = registry.activities.get(&name).cloned() else {
             return Err(format!("activity {name:?} is not registered with the worker that has to run it"));
         };
         let attempt = Attempt {
-            store: shared.store.clone(),
+            store: store.cloned(),
             instance: instance.clone(),
             execution,
             priority: priority.unwrap_or(terms.priority()),
@@ -238,16 +254,16 @@ impl Attempt {
     }
 
     pub(super) async fn why_lost(&self) -> Interruption {
-        let is_terminated =
-            match self.store.clone().patience(self.store.lease()).instance(&self.instance).await {
-                Ok(None) => true,
-                Ok(Some(stored)) => Record::read(&stored).is_ok_and(|record| {
-                    matches!(record.status(), Status::Terminated | Status::Failed)
-                        || record.is_purging()
-                        || !record.execution.same_start(self.execution)
-                }),
-                Err(_) => false,
-            };
+        let Some(store) = &self.store else { return Interruption::LeaseLost };
+        let is_terminated = match store.clone().patience(store.lease()).instance(&self.instance).await {
+            Ok(None) => true,
+            Ok(Some(stored)) => Record::read(&stored).is_ok_and(|record| {
+                matches!(record.status(), Status::Terminated | Status::Failed)
+                    || record.is_purging()
+                    || !record.execution.same_start(self.execution)
+            }),
+            Err(_) => false,
+        };
         if is_terminated { Interruption::Terminated } else { Interruption::LeaseLost }
     }
 }

@@ -9,6 +9,7 @@ use std::{
 use outlast_core::{
     Failure, InstanceId, Payload, Priority, Result,
     backend::{Change, Expect, Op, TaskStart},
+    engine::Store,
     limits::PROGRESS_BYTES,
 };
 use serde::{Serialize, de::DeserializeOwned};
@@ -110,7 +111,8 @@ impl ActivityContext {
     pub async fn heartbeat<T: Serialize + ?Sized>(&self, progress: &T) -> Result<()> {
         let progress = Payload::encode_within("the activity's progress", progress, PROGRESS_BYTES)?;
         // The time that the store takes is not the activity's.
-        *self.0.progress.lock() = (progress.clone(), Instant::now() + self.0.store.lease());
+        let leeway = self.0.store.as_ref().map(Store::lease).unwrap_or_default();
+        *self.0.progress.lock() = (progress.clone(), Instant::now() + leeway);
         let stored = self.store(progress).await;
         self.0.progress.lock().1 = Instant::now();
         match self.0.signal.reason.get() {
@@ -125,7 +127,8 @@ impl ActivityContext {
     }
 
     async fn store(&self, progress: Payload) -> Result<()> {
-        let Attempt { store, instance, task: Some(Held { key, token, .. }), .. } = &*self.0 else {
+        let Attempt { store: Some(store), instance, task: Some(Held { key, token, .. }), .. } = &*self.0
+        else {
             return Ok(());
         };
         let bytes = progress.text().map(|text| text.to_owned().into());

@@ -32,7 +32,8 @@ impl Local {
         lease: Standing,
     ) -> Result<Self, String> {
         let (execution, running) = (call.execution, shared.desks.running(id));
-        let ready = Ready::new(shared, id, call, None, None).map_err(|why| format!("the local {why}"))?;
+        let ready = Ready::new(&shared.registry, Some(&shared.store), id, call, None, None)
+            .map_err(|why| format!("the local {why}"))?;
         let (attempt, let_go) = (ready.0.clone(), CancellationToken::new());
         let local = Self { attempt: attempt.clone(), let_go: let_go.clone() };
         if is_cancelled {

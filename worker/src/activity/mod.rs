@@ -10,7 +10,7 @@ mod report;
 mod run;
 mod threads;
 
-pub(crate) use attempt::Call;
+pub(crate) use attempt::{Call, run_hosted};
 pub(crate) use claimed::run_claimed;
 pub use context::{ActivityContext, Interruption};
 pub use intercept::Next;

@@ -60,7 +60,14 @@ impl Task {
         };
         let Some(start_by) = start_by else { return meters::lost_lease("activity") };
         let (execution, held) = (call.execution, Held { key: self.key, token: self.token, start_by });
-        let ready = match Ready::new(&self.shared, &self.instance, call, Some(held), stored) {
+        let ready = match Ready::new(
+            &self.shared.registry,
+            Some(&self.shared.store),
+            &self.instance,
+            call,
+            Some(held),
+            stored,
+        ) {
             Ok(ready) => ready,
             Err(why) => return self.fail(execution, Failure::new(Failure::UNREADABLE, why)).await,
         };

@@ -20,11 +20,7 @@ impl Hold {
             let mut outcome = Outcome { state: batch.state().clone(), ..Outcome::default() };
             for request in batch.requests() {
                 let ran = self.operate(request, outcome.state.clone(), batch.ticket().at).await;
-                outcome.results.push(ran.map(|(run, output)| {
-                    outcome.state = run.state;
-                    outcome.actions.extend(run.actions);
-                    output
-                }));
+                Run::record(ran, &mut outcome);
             }
             let may_keep = self.may_keep();
             batch.commit(&mut self.owner, outcome, may_keep).await?;
@@ -35,13 +31,8 @@ impl Hold {
     }
 
     async fn operate(&self, request: &Request, state: Payload, now: Timestamp) -> Result<(Run, Payload)> {
-        let (entity, name) = (&self.owner.record().name, &request.operation);
-        let known = self.shared.registry.entities.get(entity);
-        let Some(operator) = known.and_then(|operations| operations.get(name)).cloned() else {
-            let known = Vec::from_iter(known.into_iter().flat_map(|operations| operations.keys()));
-            let text = format!("the entity {entity:?} has no operation {name:?}, only {known:?}");
-            return Err(Failure::new(Failure::INVALID, text));
-        };
+        let name = &request.operation;
+        let operator = self.shared.registry.operator(&self.owner.record().name, name)?.clone();
         let (id, random) = (self.owner.id().clone(), self.shared.store.environment().random());
         let (run, input) = (Run { id, now, random, state, actions: Vec::new() }, request.input.clone());
         self.shared.runner.run(move |_| operator(run, &input)).await.unwrap_or_else(|Overrun(limit)| {

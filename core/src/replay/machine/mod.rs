@@ -3,6 +3,7 @@
 //! It delivers one event, polls until nothing moves, and only then delivers the next. So the code sees the
 //! same things in the same order on every replay, and a race always has the same winner.
 
+pub mod hosted;
 mod recorded;
 
 use std::{
