@@ -55,6 +55,9 @@ pub(crate) struct Serve {
     /// How long after this sidecar dies its work is taken over
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration)]
     lease: Duration,
+    /// Deliver an activity again that has had no result or heartbeat for this long
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    redeliver_after: Option<Duration>,
     /// How long a stop waits for running activities
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
     shutdown_grace: Duration,
@@ -90,6 +93,8 @@ impl Serve {
             Sidecar::builder(store).queue(self.queue).lease(self.lease).shutdown_grace(self.shutdown_grace);
         sidecar = self.take_over.into_iter().fold(sidecar, |sidecar, name| sidecar.take_over(name));
         sidecar = self.token.into_iter().fold(sidecar, |sidecar, token| sidecar.token(token));
+        sidecar =
+            self.redeliver_after.into_iter().fold(sidecar, |sidecar, limit| sidecar.redeliver_after(limit));
         sidecar = match self.dialect {
             Some(Vendor::Microsoft) => sidecar.dialect(Dialect::Microsoft),
             Some(Vendor::Dapr) => sidecar.dialect(Dialect::Dapr),

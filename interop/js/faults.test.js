@@ -46,7 +46,7 @@ suite("faults", {
   },
 
   async "a killed sidecar loses nothing, and no recorded step runs again"(rig, sdk) {
-    const { first, second, job, output } = await midRun(rig, { lease: "2s" });
+    const { first, second, job, output } = await midRun(rig, { lease: "6s" });
     first.child.kill("SIGKILL");
     // That worker gives up for good if its first connection breaks.
     if (sdk === sdks.dapr) await rig.work(second, job);

@@ -1,7 +1,7 @@
-// What only Microsoft's SDK has: retry policies, tags, queries, history, rewind and restart.
+// What only Microsoft's SDK has: retry policies, tags, queries, history, rewind, restart and entities.
 
 const assert = require("node:assert/strict");
-const { RetryPolicy } = require("@microsoft/durabletask-js");
+const { EntityInstanceId, RetryPolicy, TaskEntity } = require("@microsoft/durabletask-js");
 
 const { Status, suite } = require("./rig");
 const { microsoft } = require("./sdks");
@@ -19,6 +19,28 @@ async function* once(ctx) {
 }
 
 const tests = {
+  async "an entity is signalled, locked, called and read"(rig) {
+    const id = new EntityInstanceId("Counter", "a");
+    class Counter extends TaskEntity {
+      initializeState() {
+        return { count: 0 };
+      }
+      add(amount) {
+        return (this.state.count += amount);
+      }
+    }
+    async function* flow(ctx) {
+      const lock = yield ctx.entities.lockEntities(id);
+      const count = yield ctx.entities.callEntity(id, "add", 2);
+      lock.release();
+      return count;
+    }
+    const client = await rig.run({ workflows: { flow }, entities: { Counter } });
+    await client.own.signalEntity(id, "add", 1);
+    assert.equal(await client.output(client.start("flow")), 3);
+    assert.deepEqual((await client.own.getEntity(id, true)).state, { count: 3 });
+  },
+
   async "a policy retries activities and children"(rig) {
     const retry = new RetryPolicy({ maxNumberOfAttempts: 2, firstRetryIntervalInMilliseconds: 10 });
     async function* child(ctx) {

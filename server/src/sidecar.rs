@@ -31,6 +31,7 @@ pub struct SidecarBuilder {
     queue: String,
     dialect: Option<Dialect>,
     yielded: BTreeSet<String>,
+    patience: Option<Duration>,
 }
 
 /// What every call needs.
@@ -57,6 +58,7 @@ impl Sidecar {
             queue: DEFAULT_QUEUE.to_owned(),
             dialect: None,
             yielded: BTreeSet::new(),
+            patience: None,
         }
     }
 
@@ -104,6 +106,12 @@ impl SidecarBuilder {
         Self { worker: self.worker.lease(lease), client: self.client.lease(lease), ..self }
     }
 
+    /// Delivers an activity again that has had no result or heartbeat for this long, although its worker is
+    /// connected. Some SDKs do not send a result again that failed to arrive. By default there is no limit.
+    pub fn redeliver_after(self, silence: Duration) -> Self {
+        Self { patience: Some(silence), ..self }
+    }
+
     /// How long [`Sidecar::shutdown`] waits for running activities. The default is 10 seconds.
     pub fn shutdown_grace(self, grace: Duration) -> Self {
         Self { worker: self.worker.shutdown_grace(grace), ..self }
@@ -111,10 +119,13 @@ impl SidecarBuilder {
 
     /// Starts the sidecar on the current tokio runtime. It fails on a bad setting.
     pub fn start(self) -> Result<Sidecar, Invalid> {
-        let Self { client, worker, token, queue, dialect, yielded } = self;
+        let Self { client, worker, token, queue, dialect, yielded, patience } = self;
         check_name("the task queue", &queue)?;
+        if patience.is_some_and(|patience| patience.is_zero()) {
+            return Err(Invalid::malformed("`redeliver_after`", "must be more than zero"));
+        }
         let access = Access::new(token)?;
-        let (worker, host) = Host::start(worker, yielded)?;
+        let (worker, host) = Host::start(worker, yielded, patience)?;
         let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
         let hub = Hub { client, host, access, queue, dialect, stopping, stopped };
         Ok(Sidecar { hub: Arc::new(hub), worker: Some(worker) })

@@ -226,3 +226,28 @@ pub(crate) async fn sequence_numbers_rise_without_gaps_for_each_destination(rig:
         assert_eq!((numbers(attempt, own, "mail"), numbers(attempt, own, "fax")), (vec![1, 2], vec![1]));
     }
 }
+
+pub(crate) async fn a_task_is_given_distinct_numbers_and_can_tell_an_empty_event_from_a_timeout(rig: Rig) {
+    rig.rule("Each number that a task needs is another, and an event with no data is no timeout.");
+    type Given = (Vec<u64>, [bool; 2]);
+    const ECHO: Activity<Given, Given> = Activity::new("echo");
+    const PAID: Event<()> = Event::new("paid");
+    const GRAPH: Orchestration<(), Given> = Orchestration::new("graph");
+    let flow = |ctx: Context, ()| async move {
+        let mut graph = Graph::new(&ctx, "g");
+        let paid = graph.task("paid").wait(PAID.timeout(Duration::from_secs(3600)));
+        let never = graph.task("never").wait(Event::<()>::new("never").timeout(Duration::from_millis(1)));
+        let numbers = Vec::from_iter((0..3).map(|_| Sequence::next("bank")));
+        let echoed = graph.task("echo").needs((numbers, paid, never)).call(ECHO, |(numbers, paid, never)| {
+            (numbers.iter().map(|it| it.number).collect(), [paid.is_some(), never.is_some()])
+        });
+        graph.run().await?.get(echoed)
+    };
+    let worker = rig.worker().orchestration(GRAPH, flow).activity(ECHO, |_, given| async move { Ok(given) });
+    let _worker = worker.start().unwrap();
+    rig.client.start(GRAPH.id("flow"), ()).await.unwrap();
+    rig.client.raise("flow", PAID, ()).await.unwrap();
+    assert_eq!(rig.result::<Given>("flow").await, (vec![1, 2, 3], [true, false]));
+    let report = &rig.client.graphs("flow").await.unwrap()[0];
+    assert_eq!([report.tasks[0].timed_out, report.tasks[1].timed_out], [false, true]);
+}

@@ -123,6 +123,7 @@ macro_rules! __workflow_cases {
                 hooks_act_once_and_not_on_replay,
                 a_reply_reaches_only_the_task_that_asked,
                 sequence_numbers_rise_without_gaps_for_each_destination,
+                a_task_is_given_distinct_numbers_and_can_tell_an_empty_event_from_a_timeout,
             }
             graphs_recovering {
                 a_graph_survives_a_crash_at_every_write,

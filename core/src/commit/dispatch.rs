@@ -12,10 +12,10 @@ use super::{
     steer,
 };
 use crate::{
-    HistoryEvent, InstanceId, Parent,
-    backend::{Change, Expect, Op, TaskStart},
+    Failure, HistoryEvent, InstanceId, Parent, Payload,
+    backend::{Change, Expect, Key, Op, Scan, TaskStart},
     entity::{Mail, Section},
-    format::{Duty, Record},
+    format::{Duty, Message, Record, route::Address},
     history::{HistoryReader, Position, Span},
     store::Fault,
 };
@@ -169,12 +169,28 @@ impl Owner {
         Ok(())
     }
 
+    /// A marked task that no worker has will never start, so it need not wait for room to say that. A worker that
+    /// claims it meanwhile sends the same failure, and the machine takes only one.
+    async fn fail_if_queued(&self, key: Key) -> Result<(), Fault> {
+        let tasks = self.store.tasks(Scan::new(self.id.clone(), 1).range(key, key)).await?;
+        let Some(task) = tasks.first().filter(|task| task.schedule.token.is_none()) else { return Ok(()) };
+        let name = Address::of(&task.route).map(|address| address.name).unwrap_or_default();
+        let failure = Failure::cancelled(format_args!("activity {name:?}"));
+        let failed = HistoryEvent::activity_ended(key.index as u32, Err(failure), Payload::default());
+        let message = Message::new(self.record.updated_at, Some(self.record.execution), failed).encode();
+        let change = Change::new(self.id.clone(), Expect::Revision(self.revision));
+        self.store.write(change.op(Op::RemoveTask(key)).op(Op::Post(message))).await?;
+        Ok(())
+    }
+
     async fn cancel(&self, effect: &Effect) -> Result<(), Fault> {
         match effect {
             // A task that has finished refuses, and there is then nothing to cancel.
             Effect::Cancel(Target::Activity(key)) => {
                 let change = Change::new(self.id.clone(), Expect::Revision(self.revision));
-                self.store.write(change.op(Op::CancelTask(*key))).await?;
+                if self.store.applied(change.op(Op::CancelTask(*key))).await? && self.record.is_open() {
+                    self.fail_if_queued(*key).await?;
+                }
             }
             Effect::Cancel(Target::Instance(id, parent)) => {
                 let target = Record::read_if_sound(self.store.instance(id).await?.as_ref())?;

@@ -247,7 +247,10 @@ impl Sender<'_> {
             HistoryEvent::EntityCalled { step, .. } => {
                 self.to_self(HistoryEvent::OperationFailed { step, failure })
             }
-            _ => Effect::Nothing,
+            _ => {
+                tracing::warn!(instance = %self.id, reason = failure.message(), "dropping what an instance has sent");
+                Effect::Nothing
+            }
         }
     }
 

@@ -122,6 +122,14 @@ impl Owner {
         if self.is_held() { self.write(None, Vec::new(), false).await } else { Ok(()) }
     }
 
+    /// Releases the lease, and leaves the instance alone until `not_before`.
+    pub async fn rest(&mut self, not_before: Timestamp) -> Result<(), Fault> {
+        let release = LeaseChange::Release(Wake::At(not_before.due_millis()));
+        self.store.write(self.fenced()?.update(self.store.environment().revision(), None, release)).await?;
+        self.grip = Grip::Gone;
+        Ok(())
+    }
+
     /// Stalls the instance and releases it. Workers try again after a pause that grows from a second to five
     /// minutes, counted from `retry_from` on the store's clock. With `None` it waits for a client to resume it.
     pub async fn stall(&mut self, reason: String, retry_from: Option<Timestamp>) -> Result<(), Fault> {

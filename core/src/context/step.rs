@@ -45,6 +45,21 @@ impl<T> Step<T> {
     }
 }
 
+impl<T> Step<Result<T>> {
+    /// Polls for the result as the history has it, once that is known to be a `T`. A timeout gives `None`.
+    pub(crate) fn poll_recorded(&self, cx: &task::Context<'_>) -> Poll<Result<Option<Payload>>> {
+        let polled = self.context.state().poll(self.cell, cx.waker());
+        polled.map(|outcome| {
+            let recorded = match &outcome {
+                Outcome::Returned(output) => Some(output.clone()),
+                Outcome::Arrived(letter) => Some(letter.event.data.clone()),
+                _ => None,
+            };
+            (self.finish)(outcome, &self.name).map(|_| recorded)
+        })
+    }
+}
+
 impl Outcome {
     pub(super) fn into_payload(self) -> Result<Payload> {
         match self {

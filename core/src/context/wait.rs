@@ -5,7 +5,7 @@ use std::{borrow::Cow, time::Duration};
 use serde::de::DeserializeOwned;
 
 use super::{Context, Step, sealed::Sealed};
-use crate::{Event, Result, TimedEvent, limits, replay::Outcome};
+use crate::{Event, Payload, Result, TimedEvent, limits, replay::Outcome};
 
 /// What [`Context::wait`] takes: an [`Event`], with or without a timeout.
 pub trait Waitable: Sealed {
@@ -14,6 +14,10 @@ pub trait Waitable: Sealed {
 
     #[doc(hidden)]
     fn subscribe(self, context: &Context) -> Step<Result<Self::Output>>;
+
+    /// Its output, from the event's data, or from none after a timeout.
+    #[doc(hidden)]
+    fn read(data: Option<&Payload>, name: &str) -> Result<Self::Output>;
 }
 
 impl<T> Sealed for Event<T> {}
@@ -23,6 +27,10 @@ impl<T: DeserializeOwned> Waitable for Event<T> {
 
     fn subscribe(self, context: &Context) -> Step<Result<T>> {
         open(context, self.into_name(), None, finish)
+    }
+
+    fn read(data: Option<&Payload>, name: &str) -> Result<T> {
+        finish(Outcome::Returned(data.cloned().unwrap_or_default()), name)
     }
 }
 
@@ -37,6 +45,10 @@ impl<T: DeserializeOwned> Waitable for TimedEvent<T> {
             Outcome::Elapsed => Ok(None),
             other => finish(other, name).map(Some),
         })
+    }
+
+    fn read(data: Option<&Payload>, name: &str) -> Result<Option<T>> {
+        data.map(|_| Event::<T>::read(data, name)).transpose()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
 use super::{
     NewTask, Outcome, Sequences, Task,
@@ -11,7 +11,7 @@ use super::{
     run::Run,
     task::{Node, Test},
 };
-use crate::{Context, Event, Invalid, Payload, Result, Uuid};
+use crate::{Context, Event, Invalid, Result, Uuid};
 
 /// Tasks and their dependencies. Nothing starts until it is [run](Self::run).
 #[must_use = "nothing starts until it is run"]
@@ -85,13 +85,13 @@ impl Graph {
 
     /// Ends the graph early, with success, if `task` finishes with a result that passes `test`. Unstarted
     /// tasks are then skipped, and waiting ones cancelled. An abort that came before still fails the graph.
-    pub fn finish_if<T: DeserializeOwned>(
+    pub fn finish_if<T: 'static>(
         &mut self,
         task: Task<T>,
         test: impl FnOnce(T) -> bool + Send + 'static,
     ) -> &mut Self {
         if task.place.graph == self.id {
-            let test: Test = Box::new(|result: &Payload| Ok(test(result.decode()?)));
+            let test: Test = Box::new(move |result, name| (task.read)(result, name).map(test));
             self.nodes[task.place.index].finish_if.push(test);
         } else {
             self.refuse("was given a task of another graph in `finish_if`");

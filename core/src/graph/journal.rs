@@ -32,6 +32,7 @@ pub(super) enum Change {
     /// The beginning of a large result, whose end is in the next `Finished`.
     Part(String),
     Finished(usize, String),
+    TimedOut(usize),
     Aborted(usize, Reason),
     Skipped(usize),
     Ended(GraphState, Option<usize>),
@@ -108,6 +109,10 @@ impl Draft {
                 task.result = Some(Payload::from_text(&(mem::take(&mut self.parts) + text.as_str())));
                 (task.state, task.ended_at) = (TaskState::Finished, Some(at));
             }
+            Change::TimedOut(place) => {
+                self.apply(&Change::Finished(place, "null".to_owned()), at)?;
+                self.report.tasks[place].timed_out = true;
+            }
             Change::Aborted(place, ref reason) => {
                 let task = report.tasks.get_mut(place)?;
                 (task.state, task.ended_at, task.failure) =
@@ -154,7 +159,8 @@ impl Journal {
         }
     }
 
-    pub(super) fn note_result(&mut self, place: usize, result: &Payload) {
+    pub(super) fn note_result(&mut self, place: usize, result: Option<&Payload>) {
+        let Some(result) = result else { return self.note(Change::TimedOut(place)) };
         let mut text = result.text().unwrap_or("null");
         while text.len() > ENTRY_WEIGHT {
             let (part, rest) = text.split_at(text.ceil_char_boundary(ENTRY_WEIGHT));

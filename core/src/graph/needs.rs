@@ -1,16 +1,23 @@
 //! Typed handles of tasks, and how a task gets its dependencies' results.
 
-use std::{fmt, marker::PhantomData};
+use std::fmt;
 
 use serde::de::DeserializeOwned;
 
 use super::{NextNumber, Sequence, Sequences, TaskReport};
-use crate::{Result, Uuid};
+use crate::{Payload, Result, Uuid};
 
 /// A declared task whose result is a `T`. Give it to the tasks that need it, and to [`Outcome::get`](super::Outcome::get).
 pub struct Task<T> {
     pub(super) place: Place,
-    result: PhantomData<fn() -> T>,
+    pub(super) read: Reader<T>,
+}
+
+/// Makes a task's result from its name and its data, which a wait that has timed out lacks.
+pub(super) type Reader<T> = fn(Option<&Payload>, &str) -> Result<T>;
+
+pub(super) fn decode<T: DeserializeOwned>(data: Option<&Payload>, name: &str) -> Result<T> {
+    Ok(data.cloned().unwrap_or_default().decode_as(format_args!("the result of task {name:?}"))?)
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -40,12 +47,12 @@ pub trait Needs: Send + 'static {
 }
 
 impl<T> Task<T> {
-    pub(super) fn at(graph: Uuid, index: usize) -> Self {
-        Self { place: Place { graph, index }, result: PhantomData }
+    pub(super) fn at(graph: Uuid, index: usize, read: Reader<T>) -> Self {
+        Self { place: Place { graph, index }, read }
     }
 }
 
-impl<T: DeserializeOwned + 'static> Needs for Task<T> {
+impl<T: 'static> Needs for Task<T> {
     type Values = T;
 
     fn list(&self, places: &mut Vec<Place>) {
@@ -53,7 +60,7 @@ impl<T: DeserializeOwned + 'static> Needs for Task<T> {
     }
 
     fn read(self, given: &mut Given<'_>) -> Result<T> {
-        given.tasks[self.place.index].output()
+        given.tasks[self.place.index].read(self.read)
     }
 }
 
@@ -63,7 +70,10 @@ impl Needs for NextNumber {
     fn list(&self, _: &mut Vec<Place>) {}
 
     fn read(self, given: &mut Given<'_>) -> Result<Sequence> {
-        let sequence = given.sequences.peek(self);
+        let mut sequence = given.sequences.peek(self);
+        if let Some(last) = given.numbers.iter().rfind(|own| own.destination == sequence.destination) {
+            sequence.number = last.number.saturating_add(1);
+        }
         given.numbers.push(sequence.clone());
         Ok(sequence)
     }

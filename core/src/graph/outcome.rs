@@ -1,7 +1,5 @@
 //! What a graph gives when it has ended.
 
-use serde::de::DeserializeOwned;
-
 use super::{Report, Task};
 use crate::{Invalid, Result, Uuid};
 
@@ -18,12 +16,12 @@ impl Outcome {
     }
 
     /// A task's result. See [`TaskReport::output`](super::TaskReport::output) for one that has none.
-    pub fn get<T: DeserializeOwned>(&self, task: Task<T>) -> Result<T> {
+    pub fn get<T>(&self, task: Task<T>) -> Result<T> {
         if task.place.graph != self.graph {
             let what = format_args!("the outcome of graph {:?}", self.report.name);
             return Err(Invalid::malformed(what, "was asked for a task of another graph").into());
         }
-        self.report.tasks[task.place.index].output()
+        self.report.tasks[task.place.index].read(task.read)
     }
 
     /// Every task's state and result, as a client reads them.

@@ -5,7 +5,11 @@ use std::fmt;
 use serde::{Deserialize, Serialize, Serializer, de::DeserializeOwned, ser::Error};
 use serde_json::Value;
 
-use super::{journal::Reason, task::Shape};
+use super::{
+    journal::Reason,
+    needs::{Reader, decode},
+    task::Shape,
+};
 use crate::{Failure, Payload, Result, Timestamp};
 
 /// A graph at one moment. Its times are the orchestration's clock.
@@ -47,6 +51,8 @@ pub struct TaskReport {
     /// Its result, if it has finished.
     #[serde(serialize_with = "as_value")]
     pub result: Option<Payload>,
+    /// Whether it is a wait that has finished by its timeout. Its result is then `null`.
+    pub timed_out: bool,
     /// Why it aborted.
     #[serde(serialize_with = "as_reason")]
     pub failure: Option<Failure>,
@@ -131,15 +137,20 @@ impl TaskReport {
             started_at: None,
             ended_at: None,
             result: None,
+            timed_out: false,
             failure: None,
         }
     }
 
     /// Its result as a `T`, or its failure, or else a failure of the kind [`NO_RESULT`](Self::NO_RESULT).
     pub fn output<T: DeserializeOwned>(&self) -> Result<T> {
+        self.read(decode)
+    }
+
+    pub(super) fn read<T>(&self, read: Reader<T>) -> Result<T> {
         let name = &self.name;
         match (&self.result, &self.failure) {
-            (Some(result), _) => Ok(result.decode_as(format_args!("the result of task {name:?}"))?),
+            (Some(result), _) => read(Some(result).filter(|_| !self.timed_out), name),
             (None, Some(failure)) => Err(failure.clone()),
             (None, None) => Err(Failure::new(
                 Self::NO_RESULT,

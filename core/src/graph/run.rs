@@ -50,7 +50,7 @@ struct Pending {
 struct Waiting(usize, Box<dyn Underway>);
 
 impl Future for Waiting {
-    type Output = (usize, Result<Payload>);
+    type Output = (usize, Result<Option<Payload>>);
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
         self.1.poll_result(cx).map(|result| (self.0, result))
@@ -95,7 +95,7 @@ impl Run {
             self.journal.flush();
             if let Some((place, result)) = self.waiting.next().await {
                 self.room += usize::from(self.tasks[place].is_call);
-                if let Err(failure) = result.and_then(|result| self.finish(place, &result)) {
+                if let Err(failure) = result.and_then(|result| self.finish(place, result.as_ref())) {
                     self.abort(place, &failure);
                 }
             }
@@ -136,10 +136,10 @@ impl Run {
         }
     }
 
-    fn finish(&mut self, place: usize, result: &Payload) -> Result<()> {
+    fn finish(&mut self, place: usize, result: Option<&Payload>) -> Result<()> {
         let mut ends_graph = false;
         for test in mem::take(&mut self.tasks[place].finish_if) {
-            ends_graph |= test(result)?;
+            ends_graph |= test(result, &self.journal.report().tasks[place].name)?;
         }
         self.journal.note_result(place, result);
         self.tell(Some(place));

@@ -8,8 +8,8 @@ use std::{
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use super::{AbortPolicy, Graph, Sequence, Target, Task};
-use crate::{Activity, Context, Event, Orchestration, RetryPolicy};
+use super::{AbortPolicy, Graph, Sequence, Target, Task, needs::decode};
+use crate::{Activity, Context, Event, Invalid, Orchestration, RetryPolicy, limits};
 
 /// A graph as data, for [`Graph::from_spec`]. Its tasks may come in any order.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -115,6 +115,16 @@ impl TaskSpec {
         }
     }
 
+    /// Checks what would otherwise be refused only when the task starts.
+    fn check(&self) -> Result<(), Invalid> {
+        if matches!(self.target, Target::Event(_)) {
+            return Ok(());
+        }
+        self.queue.iter().try_for_each(|queue| limits::check_name("the task queue", queue))?;
+        self.attempts.iter().try_for_each(|&attempts| RetryPolicy::attempts(attempts).check())?;
+        limits::check_timeout("`timeout_ms`", self.timeout_ms.map(Duration::from_millis))
+    }
+
     /// A field that is set, and means nothing for this kind of task.
     fn stray_field(&self) -> Option<&'static str> {
         let is_wait = matches!(self.target, Target::Event(_));
@@ -160,8 +170,9 @@ impl Graph {
             if let Some(field) = task.stray_field() {
                 return Err(format!("has the task {name:?}, whose kind takes no `{field}`"));
             }
+            task.check().map_err(|invalid| format!("has a mistake in the task {name:?}: {invalid}"))?;
             let find = |need: &String| match places.get(need) {
-                Some(&place) => Ok(Task::at(self.id, place)),
+                Some(&place) => Ok(Task::at(self.id, place, decode)),
                 None => Err(format!("has no task {need:?}, which the task {name:?} depends on")),
             };
             let needs: Vec<_> = task.needs.iter().map(find).collect::<Result<_, _>>()?;
@@ -180,7 +191,7 @@ impl Graph {
 
     fn add(&mut self, spec: TaskSpec, Links { needs, after, reply_to }: Links) {
         let (handle, timeout) =
-            (Task::at(self.id, self.nodes.len()), spec.timeout_ms.map(Duration::from_millis));
+            (Task::at(self.id, self.nodes.len(), decode), spec.timeout_ms.map(Duration::from_millis));
         let task = self.task(&spec.name).describe(spec.description).after(after);
         let input = move |(results, sequence): (Vec<Value>, _)| {
             let results = spec.needs.into_iter().zip(results).collect();

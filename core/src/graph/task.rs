@@ -6,11 +6,11 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     Graph, Needs, Target, Task,
-    needs::{Given, Place},
+    needs::{Given, Place, Reader, decode},
 };
 use crate::{Activity, Callable, Context, Event, Orchestration, Payload, Result, Step, TimedEvent, Waitable};
 
@@ -26,7 +26,7 @@ pub(super) struct Shape {
 }
 
 pub(super) type Start = Box<dyn FnOnce(&Context, &mut Given<'_>) -> Result<Box<dyn Underway>> + Send>;
-pub(super) type Test = Box<dyn FnOnce(&Payload) -> Result<bool> + Send>;
+pub(super) type Test = Box<dyn FnOnce(Option<&Payload>, &str) -> Result<bool> + Send>;
 
 pub(super) struct Node {
     pub(super) shape: Shape,
@@ -36,13 +36,13 @@ pub(super) struct Node {
 
 /// A step, with its type erased.
 pub(super) trait Underway: Send {
-    fn poll_result(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Payload>>;
+    fn poll_result(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Option<Payload>>>;
     fn stop(&self);
 }
 
-impl<T: Serialize> Underway for Step<Result<T>> {
-    fn poll_result(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Payload>> {
-        self.poll_unpin(cx).map(|result| Ok(Payload::new(&result?)?))
+impl<T> Underway for Step<Result<T>> {
+    fn poll_result(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Option<Payload>>> {
+        self.poll_recorded(cx)
     }
 
     fn stop(&self) {
@@ -96,8 +96,8 @@ impl<'a> NewTask<'a> {
 
     /// Adds a task that waits for an event, and has its data as its result. No other task of the graph may
     /// wait for the same name: see [`Graph::reply_to`].
-    pub fn wait<W: Waitable<Output: Serialize + 'static> + Work>(self, event: W) -> Task<W::Output> {
-        self.add(event.target(), |context, ()| Ok(Box::new(context.wait(event))))
+    pub fn wait<W: Waitable<Output: 'static> + Work>(self, event: W) -> Task<W::Output> {
+        self.add(event.target(), W::read, |context, ()| Ok(Box::new(context.wait(event))))
     }
 }
 
@@ -115,12 +115,12 @@ impl<N: Needs> NewTask<'_, N> {
 
     /// Adds a task that calls an activity or a sub-orchestration. When it starts, `input` makes its input from
     /// what it needs. That is orchestration code, and runs on every replay.
-    pub fn call<C: Callable<Output: Serialize + 'static> + Work>(
+    pub fn call<C: Callable<Output: DeserializeOwned + 'static> + Work>(
         self,
         callee: C,
         input: impl FnOnce(N::Values) -> C::Input + Send + 'static,
     ) -> Task<C::Output> {
-        self.add(callee.target(), |context, values| {
+        self.add(callee.target(), decode, |context, values| {
             let mut step = context.call(callee, input(values));
             // Only a call that was refused has its outcome at once. It must use up no sequence number.
             (&mut step).now_or_never().transpose()?;
@@ -131,6 +131,7 @@ impl<N: Needs> NewTask<'_, N> {
     fn add<T>(
         self,
         target: Target,
+        read: Reader<T>,
         take: impl FnOnce(&Context, N::Values) -> Result<Box<dyn Underway>> + Send + 'static,
     ) -> Task<T> {
         let Self { graph, name, description, mut after, needs } = self;
@@ -144,7 +145,7 @@ impl<N: Needs> NewTask<'_, N> {
         let shape = Shape { name, description, target, needs: places };
         let start: Start = Box::new(move |context, given| take(context, needs.read(given)?));
         graph.nodes.push(Node { shape, start, finish_if: Vec::new() });
-        Task::at(graph.id, graph.nodes.len() - 1)
+        Task::at(graph.id, graph.nodes.len() - 1, read)
     }
 }
 

@@ -58,7 +58,7 @@ def test_a_frozen_worker_loses_its_work(sidecar, client, keep, work):
 
 
 def test_a_killed_sidecar_loses_nothing_and_no_recorded_step_runs_again(serve, keep, gate):
-    first, second, starts = serve(lease="2s"), serve(), []
+    first, second, starts = serve(lease="6s"), serve(), []
 
     def slow(_, number):
         starts.append(number)

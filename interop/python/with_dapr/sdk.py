@@ -20,7 +20,11 @@ __all__ = ["Client", "RetryPolicy", "TaskFailedError", "call_child", "when_all",
 def _connection(address, token=None, tls=False, message_bytes=None):
     host, port = address.split(":")
     with mock.patch.object(settings, "DAPR_API_TOKEN", token):
-        yield {"host": f"https://{host}" if tls else host, "port": port, "max_grpc_message_length": message_bytes}
+        yield {
+            "host": f"https://{host}" if tls else host,
+            "port": port,
+            "max_grpc_message_length": message_bytes,
+        }
 
 
 class Client(DaprWorkflowClient, contextlib.AbstractContextManager):

@@ -28,7 +28,9 @@ def patched(ctx, _):
 
 
 def deploy(sidecar, code):
-    return sdk.worker(sidecar.address, [], set_up=lambda runtime: runtime.register_workflow(fresh(code), name="flow"))
+    return sdk.worker(
+        sidecar.address, [], set_up=lambda runtime: runtime.register_workflow(fresh(code), name="flow")
+    )
 
 
 def deploy_versions(sidecar, *versions):

@@ -60,5 +60,7 @@ def test_an_activity_takes_up_its_progress_and_learns_when_to_stop(sidecar, clie
 
 
 def test_the_benchmark_gives_a_rate_for_each_backend():
-    figures = json.loads(run(ROOT / "bench/sdk", BIN / "outlast", "--instances", "5", "--pairs", "1").splitlines()[-1])
+    figures = json.loads(
+        run(ROOT / "bench/sdk", BIN / "outlast", "--instances", "5", "--pairs", "1").splitlines()[-1]
+    )
     assert figures["outlast_per_second"] > 0 and figures["in_memory_per_second"] > 0

@@ -53,7 +53,9 @@ def test_a_rewind_runs_only_the_failed_step_again(client, work):
 
     work([flow], [step])
     id = client.ended(client.start(flow)).instance_id
-    failed = client.get_all_orchestration_states(OrchestrationQuery(runtime_status=[OrchestrationStatus.FAILED]))
+    failed = client.get_all_orchestration_states(
+        OrchestrationQuery(runtime_status=[OrchestrationStatus.FAILED])
+    )
     assert [state.instance_id for state in failed] == [id]
     client.rewind_orchestration(id)
     assert (output(client.ended(id)), runs) == (None, ["a", "b", "b"])

@@ -40,8 +40,12 @@ pub(super) struct Actions {
 }
 
 impl Actions {
-    pub(super) fn new(instance: InstanceId, execution: ExecutionId) -> Self {
-        let post = Post::new(instance.clone(), execution);
+    pub(super) fn new(
+        instance: InstanceId,
+        execution: ExecutionId,
+        request: &proto::OrchestratorRequest,
+    ) -> Self {
+        let post = Post::new(instance.clone(), execution, request);
         Self {
             instance,
             execution,
@@ -58,7 +62,7 @@ impl Actions {
         let mut parts = Vec::new();
         news.retain(|news| {
             let News::Outcome(step, _) = news else { return true };
-            self.list.extend(self.post.answered(*step));
+            self.list.extend(self.post.answered(self.at, *step));
             let is_part = self.unfinished.contains_key(step);
             parts.extend(is_part.then_some(*step));
             !is_part
@@ -126,7 +130,7 @@ impl Actions {
             HistoryEvent::Completed { output, .. } => {
                 self.end(ending(OrchestrationStatus::Completed, &output))
             }
-            HistoryEvent::Failed { failure, .. } => self.fail(&failure),
+            HistoryEvent::Failed { failure, .. } => self.end(failed(&failure)),
             HistoryEvent::ContinuedAsNew { input, unread, version, .. } => {
                 let raised = unread.into_iter().map(|event| {
                     let raised = proto::EventRaisedEvent { input: text(&event.data), name: event.name };
@@ -149,17 +153,13 @@ impl Actions {
         }
     }
 
-    pub(super) fn fail(&mut self, failure: &Failure) {
-        let failed = ending(OrchestrationStatus::Failed, &Payload::default());
-        self.end(proto::CompleteOrchestrationAction { failure_details: to_failure(failure), ..failed });
+    fn end(&mut self, ending: proto::CompleteOrchestrationAction) {
+        self.list.extend(self.post.release_own().into_iter().chain([complete(ending)]));
     }
 
-    pub(super) fn end(&mut self, ending: proto::CompleteOrchestrationAction) {
-        self.list.extend(self.post.release_all());
-        self.list.push(proto::OrchestratorAction {
-            id: UNNUMBERED,
-            kind: Some(Kind::CompleteOrchestration(ending)),
-        });
+    /// Ends the execution in place of all that the code has done in this turn.
+    pub(super) fn abort(&mut self, ending: proto::CompleteOrchestrationAction) {
+        self.list = self.post.release_recorded().into_iter().chain([complete(ending)]).collect();
     }
 
     fn timer(&mut self, step: u32, due: Timestamp) {
@@ -177,6 +177,18 @@ pub(super) fn ending(status: OrchestrationStatus, result: &Payload) -> proto::Co
         result: text(result),
         ..Default::default()
     }
+}
+
+pub(super) fn failed(failure: &Failure) -> proto::CompleteOrchestrationAction {
+    let failure_details = to_failure(failure);
+    proto::CompleteOrchestrationAction {
+        failure_details,
+        ..ending(OrchestrationStatus::Failed, &Payload::default())
+    }
+}
+
+pub(super) fn complete(ending: proto::CompleteOrchestrationAction) -> proto::OrchestratorAction {
+    proto::OrchestratorAction { id: UNNUMBERED, kind: Some(Kind::CompleteOrchestration(ending)) }
 }
 
 pub(super) fn send(

@@ -1,5 +1,7 @@
 //! Reads the host's history into turns.
 
+use std::collections::HashMap;
+
 use outlast_core::{
     ExecutionId, Failure, InstanceId, Invalid, Payload, Result, Timestamp, Uuid,
     engine::hosted::{Beginning, News, Note},
@@ -28,14 +30,22 @@ pub(super) struct Turn {
     pub(super) terminated: Option<Payload>,
 }
 
+fn started(request: &proto::OrchestratorRequest) -> Option<&proto::ExecutionStartedEvent> {
+    request.past_events.iter().chain(&request.new_events).find_map(|event| match &event.kind {
+        Some(Kind::ExecutionStarted(started)) => Some(started),
+        _ => None,
+    })
+}
+
+/// The host's own id for the execution.
+pub(super) fn hosts_execution(request: &proto::OrchestratorRequest) -> Option<String> {
+    started(request)?.orchestration_instance.clone()?.execution_id
+}
+
 /// How the execution began. `name` is its function's.
 pub(super) fn beginning(request: &proto::OrchestratorRequest, name: String) -> Result<Beginning, Invalid> {
-    let started = request.past_events.iter().chain(&request.new_events).find_map(|event| match &event.kind {
-        Some(Kind::ExecutionStarted(started)) => Some(started.clone()),
-        _ => None,
-    });
-    let started =
-        started.ok_or_else(|| Invalid::malformed("the history", "lacks the start of its execution"))?;
+    let lacking = || Invalid::malformed("the history", "lacks the start of its execution");
+    let started = started(request).cloned().ok_or_else(lacking)?;
     let parent = started.parent_instance.and_then(|parent| {
         let instance = parent.orchestration_instance?;
         Some((
@@ -70,6 +80,7 @@ fn execution(instance: &proto::OrchestrationInstance) -> ExecutionId {
 /// The host leaves suspension to the code's side, so news waits here for the turn that resumes.
 pub(super) fn turns(request: proto::OrchestratorRequest, execution: ExecutionId) -> Result<Vec<Turn>> {
     let (mut turns, mut held, mut is_suspended) = (Vec::<Turn>::new(), Vec::new(), false);
+    let mut armed = HashMap::new();
     let past = request.past_events.into_iter().map(|event| (event, false));
     for (event, is_new) in past.chain(request.new_events.into_iter().map(|event| (event, true))) {
         let Some(kind) = event.kind else { continue };
@@ -93,7 +104,16 @@ pub(super) fn turns(request: proto::OrchestratorRequest, execution: ExecutionId)
                     .map_or_else(|| Failure::new("Error", "the host gave no reason"), from_failure);
                 held.push(outcome(failed.task_scheduled_id, Err(failure)));
             }
-            Kind::TimerFired(fired) => held.push(outcome(fired.timer_id, Ok(Payload::default()))),
+            Kind::TimerCreated(ref timer) => {
+                armed.insert(event.event_id, timer.fire_at);
+                turn.recorded.extend(Sent::recorded(event.event_id, &kind));
+            }
+            // The host can repeat a message, and the parts of a long timer share their id.
+            Kind::TimerFired(fired) if armed.get(&fired.timer_id) != Some(&fired.fire_at) => {}
+            Kind::TimerFired(fired) => {
+                armed.remove(&fired.timer_id);
+                held.push(outcome(fired.timer_id, Ok(Payload::default())));
+            }
             // Anyone can raise an event of this name, so one that is no note is dropped.
             Kind::EventRaised(raised) if raised.name == NOTE => {
                 let note = Note::from_bytes(&note_bytes(&payload(raised.input)));

@@ -1,14 +1,14 @@
 //! Talks to the host's entities. It has no action for that, so requests and replies are events that hold its JSON.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, VecDeque},
     time::Duration,
 };
 
 use outlast_core::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Timestamp, Uuid,
     engine::{
-        entity::{Outcome, entity_parts},
+        entity::{Outcome, entity_id, entity_parts},
         guest::Action,
         hosted::News,
     },
@@ -16,26 +16,51 @@ use outlast_core::{
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::actions::{LONGEST_WAIT, UNNUMBERED, send};
+use super::{
+    actions::{LONGEST_WAIT, UNNUMBERED, send},
+    history::hosts_execution,
+};
 use crate::wire::{
     payload,
-    proto::{self, OrchestratorAction, operation_action, operation_result},
+    proto::{self, OrchestratorAction, history_event, operation_action, operation_result},
     request_id, text, to_failure, to_time,
 };
+
+const OPERATION: &str = "op";
+const RELEASE: &str = "release";
 
 /// What one execution has sent to entities.
 pub(super) struct Post {
     instance: InstanceId,
     execution: ExecutionId,
+    /// The host's own id for that, to which it sends replies.
+    reply_to: Option<String>,
     /// The host puts one sender's requests in order by these times.
     last_sent: HashMap<InstanceId, Timestamp>,
-    locks: BTreeMap<u32, Lock>,
+    /// The host knows a holder only by its instance, so only the first of these has been asked for.
+    locks: VecDeque<Lock>,
+    /// The locks that the host's history has asked for and not released.
+    recorded: BTreeMap<String, Vec<InstanceId>>,
 }
 
 struct Lock {
+    step: u32,
     entities: Vec<InstanceId>,
     is_granted: bool,
     is_wanted: bool,
+}
+
+/// As much of a request or a release as tells which locks are open.
+#[derive(Deserialize)]
+struct Message {
+    id: String,
+    lockset: Option<Vec<Member>>,
+}
+
+#[derive(Deserialize)]
+struct Member {
+    name: String,
+    key: String,
 }
 
 #[derive(Deserialize)]
@@ -54,8 +79,25 @@ struct Details {
 }
 
 impl Post {
-    pub(super) fn new(instance: InstanceId, execution: ExecutionId) -> Self {
-        Self { instance, execution, last_sent: HashMap::new(), locks: BTreeMap::new() }
+    pub(super) fn new(
+        instance: InstanceId,
+        execution: ExecutionId,
+        request: &proto::OrchestratorRequest,
+    ) -> Self {
+        let mut recorded = BTreeMap::new();
+        for event in &request.past_events {
+            let Some(history_event::Kind::EventSent(sent)) = &event.kind else { continue };
+            match (sent.name.as_str(), serde_json::from_str(sent.input.as_deref().unwrap_or_default())) {
+                (OPERATION, Ok(Message { id, lockset: Some(set) })) => {
+                    recorded
+                        .insert(id, set.iter().filter_map(|it| entity_id(&it.name, &it.key).ok()).collect());
+                }
+                (RELEASE, Ok(Message { id, .. })) => drop(recorded.remove(&id)),
+                _ => {}
+            }
+        }
+        let reply_to = hosts_execution(request);
+        Self { instance, execution, reply_to, last_sent: HashMap::new(), locks: VecDeque::new(), recorded }
     }
 
     /// The actions for `event`, if it concerns entities.
@@ -68,47 +110,62 @@ impl Post {
                 vec![self.request(now, step, &entity, request, at)]
             }
             HistoryEvent::LockRequested { step, entities, .. } => {
-                let set = entities.iter().filter_map(|id| entity_parts(id));
-                let set: Vec<_> = set.map(|(name, key)| json!({ "name": name, "key": key })).collect();
-                let request = entities
-                    .first()
-                    .map(|first| self.request(now, step, first, json!({ "lockset": set }), None));
-                self.locks.insert(step, Lock { entities, is_granted: false, is_wanted: true });
-                request.into_iter().collect()
+                self.locks.push_back(Lock { step, entities, is_granted: false, is_wanted: true });
+                if self.locks.len() == 1 { self.ask(now).into_iter().collect() } else { Vec::new() }
             }
-            HistoryEvent::LockReleased { lock, .. } => {
-                self.locks.entry(lock).and_modify(|lock| lock.is_wanted = false);
-                self.release_if_due(lock)
+            // The code has one lock at a time, so this is the last.
+            HistoryEvent::LockReleased { .. } if self.locks.len() > 1 => {
+                self.locks.pop_back();
+                Vec::new()
+            }
+            HistoryEvent::LockReleased { .. } => {
+                self.locks.iter_mut().for_each(|lock| lock.is_wanted = false);
+                self.release_if_due(now)
             }
             _ => Vec::new(),
         }
     }
 
     /// A release that overtook its request would be lost, so that of a withdrawn lock waits for the grant.
-    pub(super) fn answered(&mut self, step: u32) -> Vec<OrchestratorAction> {
-        self.locks.entry(step).and_modify(|lock| lock.is_granted = true);
-        self.release_if_due(step)
+    pub(super) fn answered(&mut self, now: Timestamp, step: u32) -> Vec<OrchestratorAction> {
+        self.locks.iter_mut().filter(|lock| lock.step == step).for_each(|lock| lock.is_granted = true);
+        self.release_if_due(now)
     }
 
-    pub(super) fn release_all(&mut self) -> Vec<OrchestratorAction> {
-        std::mem::take(&mut self.locks)
-            .into_iter()
-            .flat_map(|(step, lock)| self.releases(step, &lock))
-            .collect()
+    /// For an end that the code has come to.
+    pub(super) fn release_own(&self) -> Vec<OrchestratorAction> {
+        let releases = |lock: &Lock| self.releases(&request_id(self.execution, lock.step), &lock.entities);
+        self.locks.front().map(releases).unwrap_or_default()
     }
 
-    fn release_if_due(&mut self, step: u32) -> Vec<OrchestratorAction> {
-        let is_due = self.locks.get(&step).is_some_and(|lock| lock.is_granted && !lock.is_wanted);
-        let due = is_due.then(|| self.locks.remove(&step)).flatten();
-        due.map(|lock| self.releases(step, &lock)).unwrap_or_default()
+    /// For any other end, where the code may not even replay.
+    pub(super) fn release_recorded(&self) -> Vec<OrchestratorAction> {
+        self.recorded.iter().flat_map(|(id, entities)| self.releases(id, entities)).collect()
     }
 
-    fn releases(&self, step: u32, lock: &Lock) -> Vec<OrchestratorAction> {
-        let release = json!({ "parent": self.instance.as_str(), "id": request_id(self.execution, step) });
-        lock.entities
+    fn release_if_due(&mut self, now: Timestamp) -> Vec<OrchestratorAction> {
+        if !self.locks.front().is_some_and(|lock| lock.is_granted && !lock.is_wanted) {
+            return Vec::new();
+        }
+        let releases = self.release_own();
+        self.locks.pop_front();
+        releases.into_iter().chain(self.ask(now)).collect()
+    }
+
+    fn releases(&self, id: &str, entities: &[InstanceId]) -> Vec<OrchestratorAction> {
+        let release = json!({ "parent": self.instance.as_str(), "id": id }).to_string();
+        entities
             .iter()
-            .map(|entity| send(UNNUMBERED, entity, "release".to_owned(), Some(release.to_string())))
+            .map(|entity| send(UNNUMBERED, entity, RELEASE.to_owned(), Some(release.clone())))
             .collect()
+    }
+
+    fn ask(&mut self, now: Timestamp) -> Option<OrchestratorAction> {
+        let lock = self.locks.front()?;
+        let set = lock.entities.iter().filter_map(|id| entity_parts(id));
+        let set: Vec<_> = set.map(|(name, key)| json!({ "name": name, "key": key })).collect();
+        let (step, first) = (lock.step, lock.entities.first()?.clone());
+        Some(self.request(now, step, &first, json!({ "lockset": set }), None))
     }
 
     fn request(
@@ -121,10 +178,10 @@ impl Post {
     ) -> OrchestratorAction {
         body["id"] = request_id(self.execution, step).into();
         body["parent"] = self.instance.as_str().into();
-        body["parentExecution"] = self.execution.to_string().into();
+        body["parentExecution"] = json!(self.reply_to);
         let name = if let Some(due) = due {
             body["due"] = json!(due);
-            format!("op@{}", due.min(now + LONGEST_WAIT))
+            format!("{OPERATION}@{}", due.min(now + LONGEST_WAIT))
         } else {
             let before = self.last_sent.get(entity).copied();
             let at = before.map_or(now, |before| now.max(before + Duration::from_micros(1)));
@@ -133,7 +190,7 @@ impl Post {
             if let Some(before) = before {
                 body["Predecessor"] = json!(before);
             }
-            "op".to_owned()
+            OPERATION.to_owned()
         };
         send(step.cast_signed(), entity, name, Some(body.to_string()))
     }

@@ -10,12 +10,12 @@ use outlast_core::{
 use outlast_worker::engine::Library;
 
 use super::{
-    actions::{Actions, Sent, ending},
+    actions::{Actions, Sent, complete, ending, failed},
     history::{self, Turn},
 };
 use crate::wire::{
     proto::{self, OrchestrationStatus},
-    text, to_failure,
+    text,
 };
 
 /// The host cannot stall an instance, so whatever would stall it fails it with this kind.
@@ -30,23 +30,14 @@ pub(super) fn answer(
         proto::OrchestratorResponse { instance_id: request.instance_id.clone(), ..Default::default() };
     match history::beginning(&request, name) {
         Ok(beginning) => {
-            let mut actions = Actions::new(beginning.instance.clone(), beginning.execution);
+            let mut actions = Actions::new(beginning.instance.clone(), beginning.execution, &request);
             match run(library, beginning, request, &mut actions) {
                 Ok(status) => response.custom_status = text(&status),
-                Err(failure) => {
-                    actions.end_turn();
-                    actions.fail(&failure);
-                }
+                Err(failure) => actions.abort(failed(&failure)),
             }
             response.actions = actions.end_turn();
         }
-        Err(invalid) => {
-            let failed = ending(OrchestrationStatus::Failed, &Payload::default());
-            let failed =
-                proto::CompleteOrchestrationAction { failure_details: to_failure(&invalid.into()), ..failed };
-            let kind = Some(proto::orchestrator_action::Kind::CompleteOrchestration(failed));
-            response.actions = vec![proto::OrchestratorAction { id: 0, kind }];
-        }
+        Err(invalid) => response.actions = vec![complete(failed(&invalid.into()))],
     }
     response
 }
@@ -77,8 +68,7 @@ fn run(
     });
     // Code that no longer replays can still be terminated.
     let Some(output) = terminated else { return ran };
-    actions.end_turn();
-    actions.end(ending(OrchestrationStatus::Terminated, &output));
+    actions.abort(ending(OrchestrationStatus::Terminated, &output));
     Ok(ran.unwrap_or_default())
 }
 

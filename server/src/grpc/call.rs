@@ -31,6 +31,8 @@ use crate::{sidecar::Hub, wire};
 
 /// The largest request. One response to a turn can hold many payloads.
 const MOST_BYTES: usize = 256 << 20;
+/// The most fields in one, which is as many as a history has events. An empty one grows a hundredfold when decoded.
+const MOST_FIELDS: usize = 1_000_000;
 /// How long before a caller's deadline to give up. At the deadline itself, tonic would answer `CANCELLED`.
 const MARGIN: Duration = Duration::from_millis(50);
 
@@ -47,7 +49,19 @@ pub(super) struct Call {
 
 impl Call {
     pub(super) fn decode<T: Message + Default>(&self) -> Result<T, Status> {
+        self.check_width(&[])?;
         T::decode(self.body.clone()).map_err(malformed)
+    }
+
+    /// Counts the request's fields, and those of the messages on this path of field numbers.
+    pub(super) fn check_width(&self, path: &[u32]) -> Result<(), Status> {
+        let fields = wire::count_fields(&self.body, path).map_err(malformed)?;
+        if fields > MOST_FIELDS {
+            return Err(Status::resource_exhausted(format!(
+                "the request has {fields} fields, and the limit is {MOST_FIELDS}"
+            )));
+        }
+        Ok(())
     }
 
     pub(super) fn renumbered(self, daprs: &[(u32, WireType)]) -> Result<Self, Status> {

@@ -2,7 +2,7 @@
 
 use outlast_core::{
     InstanceId, Invalid,
-    engine::guest::{TaskTicket, Ticket},
+    engine::guest::{Answer, TaskTicket, Ticket},
     limits::PROGRESS_BYTES,
 };
 
@@ -16,6 +16,9 @@ use crate::{
     wire::{dapr_answer, entity_outcome, from_failure, microsoft_answer, payload, proto, text},
 };
 
+/// The way to a response's unread events: the numbers of its actions, and of the one that completes.
+const CARRIED_OVER: &[u32] = &[2, 6];
+
 /// `known` is the dialect, if the method shows it.
 pub(super) async fn turn(call: Call, known: Option<Dialect>) -> Result<Replies, tonic::Status> {
     answer(&call, known).await?;
@@ -23,6 +26,7 @@ pub(super) async fn turn(call: Call, known: Option<Dialect>) -> Result<Replies, 
 }
 
 async fn answer(call: &Call, known: Option<Dialect>) -> Result<(), Refusal> {
+    call.check_width(CARRIED_OVER)?;
     let (host, header) = (&call.hub.host, call.decode::<proto::ResponseHeader>()?);
     let (dialect, ticket) = match read_token(&header.completion_token, &header.instance_id)? {
         Some((dialect, Ticket::Turn(ticket))) => (dialect, Some(ticket)),
@@ -33,10 +37,12 @@ async fn answer(call: &Call, known: Option<Dialect>) -> Result<(), Refusal> {
         Dialect::Dapr => dapr_answer(call.decode()?)?,
         Dialect::Microsoft => Some(microsoft_answer(call.decode()?)?),
     };
-    match ticket {
-        Some(ticket) => Ok(host.answer(ticket, answer).await?),
-        None => Ok(()),
+    // One that fails this is passed on too, so that its instance stalls with the reason.
+    let checked = answer.as_ref().map_or(Ok(()), Answer::check);
+    if let Some(ticket) = ticket {
+        host.answer(ticket, answer).await?;
     }
+    Ok(checked?)
 }
 
 pub(super) async fn activity(call: Call, response: proto::ActivityResponse) -> Result<(), Refusal> {

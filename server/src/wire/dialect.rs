@@ -1,16 +1,8 @@
 //! Telling Microsoft's dialect from Dapr's. They share a service's name, and disagree on some field numbers.
 
-use bytes::Bytes;
 use outlast_core::engine::guest::Ticket;
-use prost::{
-    DecodeError,
-    encoding::{DecodeContext, WireType, decode_key, encode_key, skip_field},
-};
 
 use super::proto::GetWorkItemsRequest;
-
-/// How far [`renumber`] moves a field.
-const SHIFT: u32 = 1000;
 
 /// A vendor's form of the Durable Task protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,16 +44,4 @@ impl Dialect {
         };
         Some((dialect, Ticket::from_text(&token[1..])?))
     }
-}
-
-/// Moves the fields that have one of these numbers and wire types out of the way of Microsoft's.
-pub(crate) fn renumber(message: &[u8], daprs: &[(u32, WireType)]) -> Result<Bytes, DecodeError> {
-    let (mut rest, mut moved) = (message, Vec::with_capacity(message.len() + 8));
-    while !rest.is_empty() {
-        let ((number, kind), field) = (decode_key(&mut rest)?, rest);
-        skip_field(kind, number, &mut rest, DecodeContext::default())?;
-        encode_key(if daprs.contains(&(number, kind)) { number + SHIFT } else { number }, kind, &mut moved);
-        moved.extend_from_slice(&field[..field.len() - rest.len()]);
-    }
-    Ok(moved.into())
 }

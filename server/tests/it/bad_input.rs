@@ -91,7 +91,17 @@ async fn an_oversized_custom_status_stalls_the_instance_and_consumes_nothing() {
     rig.start("a", "flow").await;
     let turn = worker.turn().await;
     let response = OrchestratorResponse { custom_status: Some("x".repeat(65_537)), ..turn.response([]) };
-    rig.caller.tell("CompleteOrchestratorTask", response).await;
+    assert_eq!(rig.caller.refusal("CompleteOrchestratorTask", response).await.code(), Code::InvalidArgument);
     assert!(rig.reaches("a", Status::Stalled).await.stall_reason.as_ref().unwrap().contains("custom status"));
     assert_eq!(worker.turn().await.news(), turn.news());
+}
+
+#[tokio::test]
+async fn a_message_of_countless_empty_parts_is_refused_before_it_is_decoded() {
+    let result =
+        EntityBatchResult { results: vec![OperationResult::default(); 1_000_001], ..Default::default() };
+    assert_eq!(
+        Rig::new().await.caller.refusal("CompleteEntityTask", result).await.code(),
+        Code::ResourceExhausted
+    );
 }

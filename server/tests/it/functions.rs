@@ -145,7 +145,7 @@ async fn entities_are_signalled_called_and_locked() {
             (ctx.call(ADD.key("x"), -30).await?, ctx.call(ADD.key("y"), -1).await.unwrap_err());
         drop(lock);
         drop(ctx.lock([ACCOUNT.key("x")]));
-        ctx.call(DOUBLE, 1).await?;
+        drop(ctx.lock([ACCOUNT.key("x")]).await?);
         Ok(json!([left, refused.kind()]))
     }))
     .await;
@@ -195,6 +195,21 @@ async fn changed_code_fails_with_both_steps() {
         failure(&host),
         r#"the code has changed: the history has activity "double" (step 1), and the code now takes sub-orchestration "child" (step 1)"#
     );
+}
+
+#[tokio::test]
+async fn code_that_no_longer_replays_still_releases_its_lock() {
+    let mut host = started(app(|ctx, _| async move {
+        let _lock = ctx.lock([ACCOUNT.key("x")]).await?;
+        Ok(json!(ctx.wait(GO).await?))
+    }))
+    .await;
+    host.run("a").await;
+    host.deploy(app(|_, _| async { panic!("a bad deploy") })).await;
+    host.raise("a", "go", "1");
+    host.run("a").await;
+    assert!(failure(&host).contains("a bad deploy"));
+    assert_eq!(host.entities["@account@x"].1, None);
 }
 
 #[tokio::test]

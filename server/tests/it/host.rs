@@ -32,6 +32,7 @@ pub(crate) struct Host {
 #[derive(Default)]
 pub(crate) struct Instance {
     name: String,
+    execution: String,
     parent: Option<(String, i32)>,
     pub(crate) history: Vec<HistoryEvent>,
     pub(crate) status: Option<String>,
@@ -82,6 +83,8 @@ impl Host {
             self.timers.sort_by_key(|(_, timer)| -timer.fire_at.unwrap().seconds);
             let Some((to, timer)) = self.timers.pop() else { break };
             self.now = self.now.max(timer.fire_at.unwrap().seconds);
+            // The host's queues deliver at least once.
+            self.turn(&to, vec![Event::TimerFired(timer)]).await;
             self.send(&to, Event::TimerFired(timer));
         }
         Some(serde_json::from_str(self.instances[id].end.as_ref()?.result.as_ref()?).unwrap())
@@ -112,7 +115,15 @@ impl Host {
             instance_id: id.to_owned(),
             execution_id: Some(self.executions.to_string()),
         };
-        self.instances.insert(id.to_owned(), Instance { name: name.clone(), parent, ..Instance::default() });
+        self.instances.insert(
+            id.to_owned(),
+            Instance {
+                name: name.clone(),
+                execution: self.executions.to_string(),
+                parent,
+                ..Instance::default()
+            },
+        );
         let started = ExecutionStartedEvent {
             name,
             input,
@@ -267,6 +278,10 @@ impl Host {
             }
         };
         if request["signal"] != true {
+            assert_eq!(
+                request["parentExecution"], self.instances[&parent].execution,
+                "a host would drop the reply"
+            );
             self.raise(&parent, &request_id, &reply.to_string());
         }
     }

@@ -192,12 +192,12 @@ async fn abandoned_work_comes_again_and_is_never_given_up_on() {
 
 #[tokio::test]
 async fn the_sidecar_keeps_the_lease_of_an_activity_that_outlasts_it() {
-    let rig = Rig::with(|sidecar| sidecar.lease(Duration::from_secs(2))).await;
+    let rig = Rig::with(|sidecar| sidecar.lease(Duration::from_secs(6))).await;
     let mut worker = rig.caller.worker(8).await;
     rig.start("a", "flow").await;
     let turn = worker.turn().await;
     let now = turn.request.new_events[0].timestamp.unwrap();
-    let fire_at = Some(prost_types::Timestamp { seconds: now.seconds + 5, ..now });
+    let fire_at = Some(prost_types::Timestamp { seconds: now.seconds + 8, ..now });
     let timer = orchestrator_action::Kind::CreateTimer(CreateTimerAction { fire_at, ..Default::default() });
     rig.caller.answer(&turn, [(1, call("slow", "1")), (2, timer)]).await;
     let task = worker.task().await;
@@ -207,25 +207,35 @@ async fn the_sidecar_keeps_the_lease_of_an_activity_that_outlasts_it() {
 }
 
 #[tokio::test]
-async fn a_stop_takes_results_during_its_grace_and_hands_back_the_rest() {
-    let mut rig = Rig::with(|sidecar| sidecar.shutdown_grace(Duration::from_secs(5))).await;
+async fn a_stop_takes_results_during_its_grace() {
+    let mut rig = Rig::with(|sidecar| sidecar.shutdown_grace(Duration::from_secs(600))).await;
     let (twin, mut worker) = (rig.twin().await, rig.caller.worker(8).await);
-    fan_out(&rig, &mut worker, 2).await;
-    let (quick, slow) = (worker.task().await, worker.task().await);
+    fan_out(&rig, &mut worker, 1).await;
+    let task = worker.task().await;
     rig.stop.take().unwrap().send(()).unwrap();
     until(async || rig.caller.stream::<WorkItem>("GetWorkItems", asking(1)).await.err()).await;
-    rig.caller.finish(&quick, "1").await;
+    rig.caller.finish(&task, "1").await;
     assert_eq!(soon(worker.0.message()).await.unwrap_err().code(), Code::Unavailable);
     soon(&mut rig.serving).await.unwrap();
+    assert_eq!(twin.caller.worker(8).await.turn().await.result().0, task.request.task_id);
+}
 
-    let mut next = twin.caller.worker(8).await;
-    for _ in 0..2 {
-        match next.item().await {
-            (Request::ActivityRequest(request), _) => assert_eq!(request.task_id, slow.request.task_id),
-            (Request::OrchestratorRequest(request), token) => {
-                assert_eq!(Turn { request, token }.result().0, quick.request.task_id);
-            }
-            other => panic!("{other:?}"),
-        }
-    }
+#[tokio::test]
+async fn a_stop_hands_back_what_outlasts_its_grace() {
+    let mut rig = Rig::with(|sidecar| sidecar.shutdown_grace(Duration::from_millis(100))).await;
+    let (twin, mut worker) = (rig.twin().await, rig.caller.worker(8).await);
+    fan_out(&rig, &mut worker, 1).await;
+    let task = worker.task().await;
+    rig.stop.take().unwrap().send(()).unwrap();
+    soon(&mut rig.serving).await.unwrap();
+    assert_eq!(twin.caller.worker(8).await.task().await.request, task.request);
+}
+
+#[tokio::test]
+async fn a_silent_activity_is_delivered_again_if_the_sidecar_is_told_to() {
+    let rig = Rig::with(|sidecar| sidecar.redeliver_after(Duration::from_millis(200))).await;
+    let mut worker = rig.caller.worker(8).await;
+    fan_out(&rig, &mut worker, 1).await;
+    let (first, second) = (worker.task().await, worker.task().await);
+    assert!(first.request == second.request && first.token != second.token);
 }

@@ -185,7 +185,11 @@ impl Ready {
         let outcome = tokio::select! {
             biased;
             outcome = work => outcome,
-            () = dropped => return None,
+            () = dropped => {
+                // Code on a thread runs on, and may have started too late to hear why.
+                attempt.interrupt(Interruption::Shutdown);
+                return None;
+            }
         };
         let outcome = outcome.unwrap_or_else(|panic| {
             Err(Failure::new(

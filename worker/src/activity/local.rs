@@ -1,6 +1,12 @@
 //! Runs a local activity, which has no task: its instance's lease is all that guards it.
 
-use std::{future::pending, sync::Arc};
+use std::{
+    future::pending,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
 
 use outlast_core::{
     HistoryEvent, InstanceId, Payload,
@@ -19,6 +25,8 @@ use crate::{lease::Standing, scheduling::Seat, worker::Shared};
 pub(crate) struct Local {
     attempt: Arc<Attempt>,
     let_go: CancellationToken,
+    /// Cleared by whichever comes first: its wait for room ends, or it is withdrawn.
+    is_waiting: Arc<AtomicBool>,
 }
 
 impl Local {
@@ -35,7 +43,8 @@ impl Local {
         let ready = Ready::new(&shared.registry, Some(&shared.store), id, call, None, None)
             .map_err(|why| format!("the local {why}"))?;
         let (attempt, let_go) = (ready.0.clone(), CancellationToken::new());
-        let local = Self { attempt: attempt.clone(), let_go: let_go.clone() };
+        let is_waiting = Arc::new(AtomicBool::new(true));
+        let local = Self { attempt: attempt.clone(), let_go: let_go.clone(), is_waiting: is_waiting.clone() };
         if is_cancelled {
             local.cancel();
         }
@@ -53,6 +62,9 @@ impl Local {
                     seat = Box::pin(wait_for_room(&worker, &attempt, lease)) => Some(seat),
                 },
             };
+            if !is_waiting.swap(false, SeqCst) {
+                return;
+            }
             let interrupt = async {
                 tokio::select! {
                     biased;
@@ -76,6 +88,15 @@ impl Local {
             }
         });
         Ok(local)
+    }
+
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.is_waiting.load(SeqCst)
+    }
+
+    /// Makes sure that it never starts, unless it has.
+    pub(crate) fn withdraw(&self) -> bool {
+        self.is_waiting.swap(false, SeqCst)
     }
 
     pub(crate) fn cancel(&self) {

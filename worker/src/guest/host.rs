@@ -42,8 +42,14 @@ pub struct Pulse {
 
 impl Host {
     /// Starts a worker that has no code of its own. Guests get the `yielded` names even if Rust has run them.
-    pub fn start(mut builder: WorkerBuilder, yielded: BTreeSet<String>) -> Result<(Worker, Self), Invalid> {
-        let pool = Arc::new(Pool::new(patient(builder.backend.clone(), Store::DEFAULT_LEASE), yielded));
+    /// An activity that is silent for the `patience` is delivered again.
+    pub fn start(
+        mut builder: WorkerBuilder,
+        yielded: BTreeSet<String>,
+        patience: Option<Duration>,
+    ) -> Result<(Worker, Self), Invalid> {
+        let pool =
+            Arc::new(Pool::new(patient(builder.backend.clone(), Store::DEFAULT_LEASE), yielded, patience));
         builder.registry.guests = Some(pool.clone());
         let worker = builder.start()?;
         let shared = worker.0.clone();
@@ -114,9 +120,10 @@ impl Host {
     pub async fn finish(&self, ticket: TaskTicket, outcome: Result<Payload>) -> Result<(), Fault> {
         self.whatever_the_caller_does(|host| async move {
             let word = if outcome.is_ok() { "completed" } else { "failed" };
-            ticket.finish(&host.shared.store, outcome).await?;
+            let finished = ticket.finish(&host.shared.store, outcome).await;
+            // Even if that failed, so that the lease runs out.
             host.pool.outstanding.settle(&Ticket::Task(ticket), word).await;
-            Ok(())
+            finished
         })
         .await
     }

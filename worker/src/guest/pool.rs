@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
+    time::Duration,
 };
 
 use futures_util::future::BoxFuture;
@@ -70,6 +71,8 @@ pub(crate) struct Pool {
     wakeups: Wakeups,
     pub(crate) roster: Arc<Roster>,
     pub(super) outstanding: Outstanding,
+    /// How long an activity may be silent before it is delivered again.
+    pub(super) patience: Option<Duration>,
 }
 
 pub(super) struct Member {
@@ -93,10 +96,10 @@ pub(crate) type Rooms = HashMap<(Kind, Vec<u64>), Arc<Slots>>;
 
 impl Pool {
     /// Guests get the `yielded` names even if they are on the roster.
-    pub(super) fn new(store: Store, yielded: BTreeSet<String>) -> Self {
+    pub(super) fn new(store: Store, yielded: BTreeSet<String>, patience: Option<Duration>) -> Self {
         let wakeups = store.backend().wakeups().clone();
         let (members, roster) = (Mutex::default(), Arc::new(Roster::new(store, yielded)));
-        Self { members, serial: 0.into(), wakeups, roster, outstanding: Outstanding::default() }
+        Self { members, serial: 0.into(), wakeups, roster, outstanding: Outstanding::default(), patience }
     }
 
     pub(super) fn admit(&self, guest: Arc<dyn Guest>, wants: Wants) -> Arc<Member> {

@@ -36,6 +36,9 @@ pub(crate) async fn run_task(
         return Ticket::Task(ticket).hand_back(store, Timestamp::EPOCH).await;
     };
     let alias = (stored.instance.clone(), event.action_id());
+    if !chair.returns_tickets() && !pool.await_namesakes(shared, kept, &chair, &alias).await {
+        return Ticket::Task(ticket).hand_back(store, Timestamp::EPOCH).await;
+    }
     let mut visit = Visit::new(shared, pool, kept, chair, Ticket::Task(ticket.clone()), alias);
     let work = Work::Activity { ticket: &ticket, call: &event, terms: &terms };
     let mut parted = visit.offer(work, stored.schedule.deliveries).await.err();
@@ -43,8 +46,9 @@ pub(crate) async fn run_task(
     let began = Instant::now();
     let (mut last_beat, mut progress) = (began, progress.clone());
     let after = |since: Instant, limit: Option<Duration>| since.checked_add(limit?);
+    let silence = heartbeat_timeout.iter().chain(&pool.patience).min().copied();
     let failure = loop {
-        let deadline = after(began, *timeout).into_iter().chain(after(last_beat, *heartbeat_timeout)).min();
+        let deadline = after(began, *timeout).into_iter().chain(after(last_beat, silence)).min();
         match if let Some(parting) = parted.take() { Err(parting) } else { visit.next(deadline).await } {
             Ok(Signal::Settled(outcome)) => {
                 meters::activity(name, outcome, began.elapsed());
@@ -65,7 +69,9 @@ pub(crate) async fn run_task(
             Err(Parting::Late) => {
                 let stored = ticket.progress(store).await?;
                 if std::mem::replace(&mut progress, stored) == progress {
-                    let limit = heartbeat_timeout.unwrap_or_default();
+                    let Some(limit) = heartbeat_timeout.filter(|&limit| Some(limit) == silence) else {
+                        return visit.take_back().await;
+                    };
                     break Failure::new(
                         Failure::TIMEOUT,
                         format!("activity {name:?} had no heartbeat for {limit:?}"),

@@ -109,6 +109,26 @@ async fn parted(shared: &Shared, kept: &Kept, chair: &Chair) -> Parting {
 }
 
 impl Pool {
+    /// Waits until no activity is outstanding that has the same id, as one of an earlier execution can. A result
+    /// with no ticket could be for either. Gives `false` if the work must go back instead.
+    pub(super) async fn await_namesakes(
+        &self,
+        shared: &Shared,
+        kept: &Kept,
+        chair: &Chair,
+        alias: &Alias,
+    ) -> bool {
+        while let Some(waiter) =
+            self.outstanding.known_as(alias).iter().find_map(|it| self.outstanding.waiter(it))
+        {
+            tokio::select! {
+                () = waiter.closed() => {}
+                _ = parted(shared, kept, chair) => return false,
+            }
+        }
+        true
+    }
+
     /// Waits until no earlier turn of the instance is outstanding. An answer with no ticket could be for either.
     pub(crate) async fn await_earlier(&self, turn: &GuestTurn) {
         for ticket in self.outstanding.known_as(&(turn.ticket().instance.clone(), None)) {

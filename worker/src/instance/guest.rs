@@ -2,15 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use outlast_core::{
-    Failure,
-    engine::{
-        Fault,
-        entity::Batch,
-        guest::{GuestTurn, Ticket, TurnTicket, Unfit, roster::Kind},
-        meters,
-        route::Address,
-    },
+use outlast_core::engine::{
+    Fault,
+    entity::Batch,
+    guest::{GuestTurn, Ticket, TurnTicket, Unfit, roster::Kind},
+    meters,
+    route::Address,
 };
 use tokio::time::Instant;
 
@@ -64,9 +61,7 @@ impl Hold {
         let ticket = Ticket::Batch(batch.ticket().clone());
         match self.visit(pool, chair, ticket, Work::Batch(&batch), batch.deliveries()).await? {
             Ok(signal) => self.take_outcome(batch, signal).await,
-            Err(Parting::Unfit(reason)) => {
-                Ok(batch.fail(&mut self.owner, Failure::new(Failure::INVALID, reason)).await?)
-            }
+            Err(Parting::Unfit(reason)) => Err(Stop::Stall(reason)),
             Err(_) => Ok(()),
         }
     }

@@ -202,6 +202,13 @@ impl Hold {
                 tokio::task::consume_budget().await;
                 continue;
             }
+            // Otherwise one activity's limit could keep every other instance from its turn.
+            if self.shared.instance_slots.is_contested()
+                && last_turn.elapsed() >= LINGER
+                && self.withdraw_locals()
+            {
+                return Ok(self.owner.rest(self.store_time() + LINGER).await?);
+            }
             let next_timer = warm.machine().next_timer();
             match self.wait(next_timer, last_turn + LINGER).await {
                 Some(look) => read_inbox = look,

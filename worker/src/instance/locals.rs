@@ -47,6 +47,15 @@ impl Hold {
         Ok(())
     }
 
+    /// If all of them still wait for room, withdraws them so that the instance can go. Returns whether it can.
+    pub(super) fn withdraw_locals(&mut self) -> bool {
+        if self.locals.is_empty() || !self.locals.values().all(Local::is_waiting) {
+            return false;
+        }
+        self.locals.retain(|_, local| !local.withdraw());
+        self.locals.is_empty()
+    }
+
     /// Whether one that was started here has no outcome yet. Its next holder would start it a second time.
     pub(super) fn has_locals_running(&self, warm: &Warm) -> bool {
         !self.locals.is_empty()

@@ -93,6 +93,35 @@ async fn local_calls_wait_by_priority_and_can_be_cancelled_meanwhile() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_queued_call_is_cancelled_without_waiting_for_room() {
+    const FLOW: Orchestration<(), u64> = Orchestration::new("flow");
+    let flow = |ctx: Context, ()| async move {
+        ctx.call(A, 0).await?;
+        let (began, unwanted) = (ctx.now(), ctx.call(A, 0));
+        ctx.sleep(SECOND).await?;
+        unwanted.cancel();
+        assert!(unwanted.await.unwrap_err().is_cancellation());
+        Ok(ctx.now().since(began).as_secs())
+    };
+    let lab = Lab::new();
+    let _worker = lab.worker().orchestration(FLOW, flow).rate_limit(A, 1, 1000 * SECOND).start().unwrap();
+    assert_eq!(lab.client.start(FLOW, ()).await.unwrap().result().await.unwrap(), 1);
+    assert_eq!(lab.order(), "a");
+}
+
+#[tokio::test(start_paused = true)]
+async fn local_calls_that_wait_for_room_keep_no_other_instance_from_its_turn() {
+    let lab = Lab::new();
+    let _worker = lab.worker().max_instances(1).rate_limit(A, 1, 100 * SECOND).start().unwrap();
+    lab.client.start(TOGETHER.id("queued"), local(calls('a', Normal, 2))).await.unwrap();
+    sleep(5 * SECOND).await;
+    lab.run(TOGETHER, &[calls('b', Normal, 1)]).await;
+    lab.finish().await;
+    assert_eq!(lab.order(), "aba");
+    assert!(lab.seconds("b")[0] < 10, "{:?}", lab.seconds("b"));
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_wait_for_room_counts_against_no_timeout_of_an_attempt() {
     const FLOW: Orchestration<(), Vec<()>> = Orchestration::new("flow");
     const HASTY: Activity<u64, ()> = A.local().timeout(SECOND).heartbeat_timeout(SECOND);

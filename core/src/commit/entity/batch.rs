@@ -120,23 +120,13 @@ impl Batch {
         &self.front.requests
     }
 
-    /// Fails every operation without running it, and releases the entity.
-    pub async fn fail(self, owner: &mut Owner, failure: Failure) -> Result<(), Fault> {
-        let outcome = self.failed(failure);
-        self.commit(owner, outcome, false).await
-    }
-
-    fn failed(&self, failure: Failure) -> Outcome {
-        let results = vec![Err(failure); self.front.requests.len()];
-        Outcome { results, state: self.state.clone(), actions: Vec::new() }
-    }
-
     /// Commits the batch and sends out what it did. It keeps the lease only if it `may_keep` it and more is waiting.
     pub async fn commit(self, owner: &mut Owner, mut outcome: Outcome, may_keep: bool) -> Result<(), Fault> {
         // Only a guest can get this far with such a state, and it does not say which operation made it.
         if let Err(invalid) = outcome.state.check(format_args!("the state of {:?}", owner.id), PAYLOAD_BYTES)
         {
-            outcome = self.failed(invalid.into());
+            let results = vec![Err(invalid.into()); self.front.requests.len()];
+            outcome = Outcome { results, state: self.state.clone(), actions: Vec::new() };
         }
         let Self { mut front, state: before, .. } = self;
         if outcome.state != before {

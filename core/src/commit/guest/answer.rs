@@ -101,9 +101,11 @@ impl Unfit {
 }
 
 impl Answer {
-    pub(super) fn custom_status(&self) -> Result<Payload, Invalid> {
+    /// Checks what is no step, and so cannot fail by itself.
+    pub fn check(&self) -> Result<(), Invalid> {
         self.custom_status.check("the custom status", CUSTOM_STATUS_BYTES)?;
-        Ok(self.custom_status.clone())
+        check_tags(&self.tags)?;
+        self.check_locks()
     }
 
     pub(super) fn tags(&self, record: &Record) -> Result<BTreeMap<String, String>, Invalid> {
@@ -127,7 +129,7 @@ impl Answer {
     }
 
     /// The protocol has no way to refuse a lock, so the turn must be.
-    pub(super) fn check_locks(&self) -> Result<(), Invalid> {
+    fn check_locks(&self) -> Result<(), Invalid> {
         let mut asked = 0;
         for (action, _) in &self.actions {
             if let Action::Lock { entities } = action {

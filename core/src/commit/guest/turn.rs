@@ -25,6 +25,8 @@ pub struct GuestTurn {
     /// How many of them, at the end, come from the inbox.
     news: usize,
     removals: Vec<Op>,
+    /// The clock of the turn that handed over to this execution.
+    began_at: Option<Timestamp>,
 }
 
 impl GuestTurn {
@@ -76,7 +78,14 @@ impl GuestTurn {
                 script.push(event);
             }
         }
-        Ok(Self { ticket, past, news: script.events().len() - before_news, script, removals })
+        Ok(Self {
+            ticket,
+            past,
+            news: script.events().len() - before_news,
+            script,
+            removals,
+            began_at: owner.record.began_at,
+        })
     }
 
     /// What stands for this turn.
@@ -92,7 +101,8 @@ impl GuestTurn {
     /// Whether the turn of `ticket` has been committed before this one.
     pub fn follows(&self, ticket: &TurnTicket) -> bool {
         let mut past = self.script.events()[..self.past].iter().rev();
-        self.past == 0 || past.any(|event| *event == HistoryEvent::TurnStarted { at: ticket.at })
+        self.began_at == Some(ticket.at)
+            || past.any(|event| *event == HistoryEvent::TurnStarted { at: ticket.at })
     }
 
     /// Leaves the ticket with the instance, for an SDK that sends none back.
@@ -105,8 +115,8 @@ impl GuestTurn {
     /// The turn to commit.
     pub fn answered(self, record: &Record, answer: Answer) -> Result<Turn, Unfit> {
         let Self { ticket, script, news, mut removals, .. } = self;
-        answer.check_locks()?;
-        let (custom_status, tags) = (answer.custom_status()?, answer.tags(record)?);
+        answer.check()?;
+        let (custom_status, tags) = (answer.custom_status.clone(), answer.tags(record)?);
         let mut events = vec![HistoryEvent::TurnStarted { at: ticket.at }];
         events.extend(answer.remarks(&script)?);
         events.extend_from_slice(&script.events()[script.events().len() - news..]);
