@@ -47,7 +47,7 @@ def work(keep, sidecar):
 
 @pytest.fixture
 def gate(keep):
-    """An event for activities to wait on. It opens before workers stop, since they wait for their activities."""
+    """An event for activities to wait on. It opens before workers stop, since they wait for those."""
     event = threading.Event()
     yield event
     event.set()

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use outlast_client::{Client, Error, Status, Timestamp};
 use outlast_core::{
     backend::{Backend, Claim, Op, Queue, QueueKind, Scan, Section, TaskStart},
-    engine::route,
+    engine::{guest::roster, route},
     limits::PAYLOAD_BYTES,
 };
 use outlast_worker::{
@@ -336,6 +336,9 @@ pub(crate) async fn an_operation_delivered_too_often_fails_alone(rig: Rig) {
             rig.until("a claim", || async { claim().await.unwrap().instances.pop() }).await;
         }
     };
+    // So that enrolling is not the one write that the next worker makes.
+    let entry = roster::entry(roster::Kind::Entity, route::DEFAULT_QUEUE, "list");
+    roster::enrol(rig.client.store(), [entry].into()).await.unwrap();
     // The first worker to see that the batch is suspect dies as soon as it has written so.
     die_twice().await;
     let mortal = Mortal::new(rig.store.backend.clone(), 1);

@@ -224,7 +224,7 @@ pub(crate) async fn a_rewind_repeats_no_operation_and_enters_no_lock(rig: Rig) {
     rig.rule("A rewind sends again only an operation that has failed, and says so if an outcome is lost.");
     const FLAKY: Operation<List, (), usize> = LIST.operation("flaky");
     const BREAK: Activity<(), ()> = Activity::new("break");
-    const JOB: Orchestration<bool, String> = Orchestration::new("job");
+    const JOB: Orchestration<bool, String> = Orchestration::new("locking job");
     const UNHEARD: Orchestration<(), String> = Orchestration::new("unheard");
     let (mended, client) = (Tally::default(), &rig.client);
     let [for_entity, for_activity] = [0; 2].map(|_| mended.clone());

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use outlast_client::{Error, HistoryEvent, Instance, InstanceId, ParentEnd, Payload, Status};
 use outlast_core::{
     backend::{Backend, QueueQuery, Scan, Section},
-    engine::{Code, Identity, Machine, Record},
+    engine::{Code, Identity, Machine, Record, guest::roster},
 };
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -156,10 +156,10 @@ pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), E
     Ok(())
 }
 
-/// Something that the store still holds, if there is anything.
+/// Something that the store still holds, if there is anything. The roster of names is meant to stay.
 pub(crate) async fn leftover(world: &World) -> Result<Option<String>, Error> {
     let (store, touched) = (&world.store, world.notes.lock().touched.clone());
-    for id in touched {
+    for id in touched.into_iter().filter(|id| *id != roster::holder()) {
         let scan = || Scan::new(id.clone(), 1).keys_only();
         let kept = [
             ("a head", store.instance(&id).await?.is_some()),
