@@ -4,9 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use outlast_client::Client;
 use outlast_conformance::servers::Server;
-use outlast_core::backend::{
-    Backend, BackendExt, Change, Chunk, Claim, Expect, Key, Lease, ListQuery, Op, Queue, QueueKind,
-    QueueQuery, Renew, Renewal, Route, Scan, Section, StoreError, Token, WriteLimits, Written,
+use outlast_core::{
+    backend::{
+        Backend, BackendExt, Change, Chunk, Claim, Expect, Key, Lease, ListQuery, Op, Queue, QueueKind,
+        QueueQuery, Renew, Renewal, Route, Scan, Section, StoreError, Token, WriteLimits, Written,
+    },
+    engine::guest::roster,
 };
 use outlast_redis::Redis;
 use tokio::{sync::Semaphore, time::timeout};
@@ -119,6 +122,10 @@ async fn a_purge_works_on_a_full_server_and_leaves_nothing() {
     let client = Client::new(store.with_limits(WriteLimits::LOWEST));
     assert_eq!(client.start(COUNT.id("long"), 500).await.unwrap().result().await.unwrap(), 500);
     worker.shutdown().await;
+    // The roster of the worker's names is no part of the instance.
+    let names = client.store().scan(Section::Pages, Scan::new(roster::holder(), 3)).await.unwrap();
+    let removals = names.iter().map(|name| Op::RemovePage(name.key));
+    assert!(client.store().applied(Change::new(roster::holder(), Expect::Any).ops(removals)).await.unwrap());
     fill(&mut server);
     assert_eq!(client.purge("long").await.unwrap(), 1);
     assert_eq!(ask::<Vec<String>>(&server, "KEYS *"), ["outlast:{default}:data"]);
