@@ -1,7 +1,7 @@
 // What a test starts: sidecars on one store, a load balancer, workers and clients. All stop when it ends.
 
 const assert = require("node:assert/strict");
-const { spawn } = require("node:child_process");
+const { execFile, spawn } = require("node:child_process");
 const { once } = require("node:events");
 const fs = require("node:fs");
 const net = require("node:net");
@@ -89,17 +89,26 @@ class Rig {
   }
 }
 
-// Runs each of `tests` with each of the SDKs, a few at once.
+// Runs `tests` with each of the SDKs, for which it runs the calling file again in a process of its own.
 function suite(title, tests, chosen = Object.values(sdks)) {
-  describe(title, { concurrency: 6 }, () => {
-    for (const [name, test] of Object.entries(tests)) {
-      for (const sdk of chosen) {
-        it(`${sdk.name}: ${name}`, { timeout: 2 * PATIENCE }, (t) => {
-          const rig = new Rig(sdk);
-          t.after(() => rig.close());
-          return test(rig, sdk);
+  const sdk = chosen.find(({ name }) => name === process.env.SDK);
+  describe(title, { concurrency: sdk ? 4 : 1 }, () => {
+    for (const { name } of sdk ? [] : chosen) {
+      it(name, (t, done) => {
+        const flags = ["--test-force-exit", "--test-reporter=spec", require.main.filename];
+        const env = { ...process.env, SDK: name, NODE_TEST_CONTEXT: undefined };
+        execFile(process.execPath, flags, { env, signal: t.signal }, (error, report) => {
+          const isWhole = !error && report.includes(`pass ${Object.keys(tests).length}\n`);
+          done(isWhole ? undefined : new Error(report, { cause: error }));
         });
-      }
+      });
+    }
+    for (const [name, test] of sdk ? Object.entries(tests) : []) {
+      it(name, { timeout: 2 * PATIENCE }, (t) => {
+        const rig = new Rig(sdk);
+        t.after(() => rig.close());
+        return test(rig, sdk);
+      });
     }
   });
 }

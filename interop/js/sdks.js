@@ -1,10 +1,13 @@
 // The three SDKs, under one set of names. The tests call `@dapr/dapr` only through its high-level API.
 
-const dapr = require("@dapr/dapr");
-const bare = require("@dapr/durabletask-js");
-const bareTasks = require("@dapr/durabletask-js/task");
 const grpc = require("@grpc/grpc-js");
-const microsoft = require("@microsoft/durabletask-js");
+
+// All three keep their messages in one global, so a process can load only one.
+const load = (sdk, module = sdk) => process.env.SDK === sdk && require(module);
+const dapr = load("@dapr/dapr");
+const bare = load("@dapr/durabletask-js");
+const bareTasks = load("@dapr/durabletask-js", "@dapr/durabletask-js/task");
+const microsoft = load("@microsoft/durabletask-js");
 
 // Dapr's SDKs report every work item.
 console.log = console.info = () => {};

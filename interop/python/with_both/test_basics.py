@@ -114,9 +114,10 @@ def test_no_event_is_lost_across_continue_as_new(client, work):
 
     work([counter])
     id = client.start(counter, input=[])
-    for number in range(30):
+    # Dapr's client would send no data for a 0.
+    for number in range(1, 31):
         client.send(id, "add", data=number)
-    assert output(client.ended(id)) == list(range(30))
+    assert output(client.ended(id)) == list(range(1, 31))
 
 
 def test_a_suspended_instance_takes_no_event_until_it_is_resumed(client, work):
@@ -151,7 +152,7 @@ def test_terminate_and_purge_reach_the_children(client, work):
 
 def test_an_id_is_free_again_once_its_instance_has_ended(client, work):
     work([waiting])
-    for run in range(2):
+    for run in (1, 2):
         client.start(waiting, instance_id="one")
         assert refusal(client.start, waiting, instance_id="one") == "ALREADY_EXISTS"
         client.send("one", "go", data=run)
