@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use outlast_client::{Client, HistoryEvent, IfExists, Status};
-use outlast_core::backend::{Expect, QueueKind, QueueQuery};
+use outlast_core::{
+    backend::{BackendExt, Expect, QueueKind, QueueQuery, WriteLimits},
+    engine::Record,
+};
 use outlast_worker::{
     Activity, Context, Either, Failure, Operation, Orchestration, Result, Worker, WorkerBuilder,
 };
@@ -214,6 +217,42 @@ pub(crate) async fn a_lock_survives_a_crash_at_every_write(rig: Rig) {
         let history = rig.client.history(&holder).await.unwrap();
         assert_eq!(history.iter().filter(|it| matches!(it, HistoryEvent::LockGranted { .. })).count(), 1);
         summary_when(rig, &both[0], |entity| entity.locked_by.is_none()).await;
+        heir.shutdown().await;
+        died
+    })
+    .await;
+}
+
+pub(crate) async fn a_clean_up_releases_no_lock_before_its_holders_last_signal(rig: Rig) {
+    rig.rule("A lock whose holder has ended, and has yet to send all that it did under it, is no orphan.");
+    const LAST: Orchestration<String, ()> = Orchestration::new("last words");
+    const SIGNALS: usize = 5;
+    let last = |ctx: Context, key: String| async move {
+        std::mem::forget(ctx.lock([LIST.key(&key)]).await?);
+        ctx.set_custom_status("locked")?;
+        ctx.wait(GO).await?;
+        (0..SIGNALS).try_for_each(|_| ctx.signal(PUSH.key(&key), "holder".to_owned()))
+    };
+    let rig = &rig;
+    at_every_cut(1, |key, cut| async move {
+        let first = deploy(rig.worker().orchestration(LAST, last));
+        rig.client.start(LAST.id(&key), key.clone()).await.unwrap();
+        rig.reached(&key, "locked").await;
+        first.shutdown().await;
+        signal(rig, &key, "other").await;
+        go(rig, &key, "end").await;
+        let mortal = Mortal::new(rig.store.backend.clone(), cut);
+        let doomed = Worker::builder(mortal.clone().with_limits(WriteLimits::LOWEST)).lease(LEASE);
+        let doomed = doomed.orchestration(LAST, last).start().unwrap();
+        let is_settled = || async {
+            let record = Record::read(&rig.store.backend.instance(&id(&key)).await.unwrap()?).unwrap();
+            (record.ended_at().is_some() && !record.has_duty()).then_some(())
+        };
+        let died = mortal.dies_during(rig.until("the end", is_settled)).await;
+        drop(doomed);
+        rig.client.entities().clean().await.unwrap();
+        let heir = deploy(rig.worker().orchestration(LAST, last));
+        assert_eq!(grown_to(rig, &key, SIGNALS + 1).await[SIGNALS], "other");
         heir.shutdown().await;
         died
     })

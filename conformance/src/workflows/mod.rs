@@ -288,6 +288,7 @@ macro_rules! __workflow_cases {
                 a_lock_is_released_however_its_holder_ends,
                 what_could_deadlock_is_refused,
                 a_lock_survives_a_crash_at_every_write,
+                a_clean_up_releases_no_lock_before_its_holders_last_signal,
                 a_rewind_repeats_no_operation_and_enters_no_lock,
             }
             pruning {

@@ -71,6 +71,8 @@ async fn play(world: &Arc<World>) -> Result<(), Error> {
     let mut leftover = None;
     for _ in 0..60 {
         let_late_writes_land(world).await;
+        // A sender that was overtaken can still create an entity, which then holds nothing.
+        world.oracle.entities().clean().await?;
         leftover = audit::leftover(world).await?;
         if leftover.is_none() {
             break;

@@ -3,7 +3,7 @@
 //! A message can land at any time and changes no revision. So the entity is first closed to messages, and is
 //! removed only if its inbox is empty after that. A sender that finds it closed finishes the job, and sends again.
 
-use super::locks::is_wanted;
+use super::locks::is_orphaned;
 use crate::{
     InstanceId, Payload, Status,
     backend::{Scan, Section},
@@ -62,7 +62,7 @@ impl Owner {
             self.settle(true).await?;
         }
         match standing.holder() {
-            Some(holder) if cleaning.releases && !is_wanted(&self.store, holder).await? => {
+            Some(holder) if cleaning.releases && is_orphaned(&self.store, holder).await? => {
                 let release = Message::mail(self.store.now(), Mail::Release(holder.clone(), self.id.clone()));
                 tidied.is_released =
                     Parcel::message(&self.store, &self.id, &release).deliver(&self.store, None).await?;

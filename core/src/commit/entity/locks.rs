@@ -10,10 +10,17 @@ use crate::{
 };
 
 /// Whether the instance still wants this lock. Once it does not, it never will again.
-pub(super) async fn is_wanted(store: &Store, lock: &Parent) -> Result<bool, Fault> {
-    let section =
-        Record::read_if_sound(store.instance(&lock.instance).await?.as_ref())?.and_then(|it| it.lock);
-    Ok(section.is_some_and(|section| (section.execution, section.step) == (lock.execution, lock.step)))
+async fn is_wanted(store: &Store, lock: &Parent) -> Result<bool, Fault> {
+    Ok(holder(store, lock).await?.is_some_and(|holder| holder.wants(lock)))
+}
+
+/// Whether the instance no longer wants this lock, and has sent all that it did under it.
+pub(super) async fn is_orphaned(store: &Store, lock: &Parent) -> Result<bool, Fault> {
+    Ok(holder(store, lock).await?.is_none_or(|holder| !holder.wants(lock) && !holder.has_duty()))
+}
+
+async fn holder(store: &Store, lock: &Parent) -> Result<Option<Record>, Fault> {
+    Record::read_if_sound(store.instance(&lock.instance).await?.as_ref())
 }
 
 impl Front {
@@ -41,6 +48,10 @@ impl Front {
 }
 
 impl Record {
+    fn wants(&self, lock: &Parent) -> bool {
+        self.lock.as_ref().is_some_and(|own| (own.execution, own.step) == (lock.execution, lock.step))
+    }
+
     /// Follows the locks of a turn. An instance has at most one, and the first of its entities always hears of
     /// its release: by the event's own effect, or else by a chore.
     pub(in crate::commit) fn note_locks(&mut self, events: &[HistoryEvent]) {
