@@ -1,0 +1,1 @@
+//! Outlast on a store that `outlast serve` stands in front of.
