@@ -22,6 +22,18 @@ pub struct Position {
     pub(crate) offset: u32,
 }
 
+impl Position {
+    /// The place as one number, for a page token.
+    pub fn bits(self) -> u64 {
+        u64::from(self.page) << 32 | u64::from(self.offset)
+    }
+
+    /// The reverse of [`bits`](Self::bits).
+    pub fn from_bits(bits: u64) -> Self {
+        Self { page: (bits >> 32) as u32, offset: bits as u32 }
+    }
+}
+
 /// Where one event lies.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Span {

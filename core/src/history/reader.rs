@@ -65,6 +65,12 @@ impl<'a> HistoryReader<'a> {
         }
     }
 
+    /// Makes a reader that has read nothing begin at `from`, and fetch few pages at first.
+    #[must_use]
+    pub fn starting_at(self, from: Position) -> Self {
+        Self { next_page: from.page, skip: from.offset as usize, front: from, pages_at_once: 1, ..self }
+    }
+
     /// Whether every event has been returned.
     pub fn is_finished(&self) -> bool {
         self.finished && self.buffer.is_empty()
@@ -73,6 +79,12 @@ impl<'a> HistoryReader<'a> {
     /// The next events, or none at the end.
     pub async fn next_batch(&mut self) -> Result<Vec<HistoryEvent>, Fault> {
         Ok(self.next_spans(usize::MAX).await?.into_iter().map(|(_, event)| event).collect())
+    }
+
+    /// Up to `most` of the next events, each with its place and its size in bytes. There are none at the end.
+    pub async fn next_placed(&mut self, most: usize) -> Result<Vec<(Position, usize, HistoryEvent)>, Fault> {
+        let spans = self.next_spans(most.max(1)).await?;
+        Ok(spans.into_iter().map(|(span, event)| (span.at, span.len, event)).collect())
     }
 
     /// All the events that are left.

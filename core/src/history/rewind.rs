@@ -29,7 +29,8 @@ impl Undone {
         (0..).zip(history).filter_map(stretch).collect()
     }
 
-    pub(crate) fn covers(stretches: &[Self], event: u64) -> bool {
+    /// Whether the event with this number lies in one of the stretches.
+    pub fn covers(stretches: &[Self], event: u64) -> bool {
         stretches.iter().any(|stretch| (stretch.start..stretch.end).contains(&event))
     }
 }
