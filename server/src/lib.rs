@@ -29,10 +29,12 @@ mod access;
 mod functions;
 mod grpc;
 mod health;
+mod http;
 mod listen;
 mod sidecar;
 mod wire;
 
+pub use access::{Access, AccessBuilder, Oidc, Permission};
 pub use functions::AzureFunctions;
 pub use listen::{Listen, ListenError, Listening};
 pub use outlast_core::Invalid;

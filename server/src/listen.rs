@@ -38,9 +38,10 @@ pub struct Listening {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ListenError {
-    /// The address can be reached from other machines, and there is no token.
+    /// The address can be reached from other machines, and there is no authentication.
     #[error(
-        "{0} is beyond loopback, and with no token anyone who reaches it could read and change every instance"
+        "{0} is beyond loopback, and with no authentication anyone who reaches it could read and change \
+         every instance"
     )]
     Unguarded(SocketAddr),
     /// The address is taken, or is not this machine's.
@@ -73,7 +74,7 @@ impl Listen {
         Self { tls: Some(Identity::from_pem(certificates, key)), ..self }
     }
 
-    /// Allows addresses beyond loopback although the sidecar has no token.
+    /// Allows addresses beyond loopback although the sidecar has no authentication.
     pub fn allow_unauthenticated(self) -> Self {
         Self { is_open_to_all: true, ..self }
     }
@@ -133,7 +134,7 @@ impl Listening {
         };
         let http = async {
             let Some((listener, _)) = http else { return Ok(()) };
-            let serving = axum::serve(listener, health::routes(hub.clone()));
+            let serving = axum::serve(listener, hub.access.protect(health::routes(hub.clone())));
             serving.with_graceful_shutdown(hub.stopped.clone().cancelled_owned()).await.map_err(failed)
         };
         let report = async {

@@ -27,6 +27,7 @@ pub struct Sidecar {
 pub struct SidecarBuilder {
     client: Client,
     worker: WorkerBuilder,
+    access: Access,
     token: Option<String>,
     queue: String,
     dialect: Option<Dialect>,
@@ -54,6 +55,7 @@ impl Sidecar {
         SidecarBuilder {
             client: Client::new(store.clone()),
             worker: Worker::builder(store).max_instances(MOST_AT_ONCE).max_activities(MOST_AT_ONCE),
+            access: Access::default(),
             token: None,
             queue: DEFAULT_QUEUE.to_owned(),
             dialect: None,
@@ -62,7 +64,7 @@ impl Sidecar {
         }
     }
 
-    /// Its gRPC services, for a tonic server. They check the token themselves. Health and reflection are left to
+    /// Its gRPC services, for a tonic server. They check access themselves. Health and reflection are left to
     /// that server.
     pub fn routes(&self) -> Routes {
         grpc::routes(&self.hub, Routes::default())
@@ -79,7 +81,13 @@ impl Sidecar {
 }
 
 impl SidecarBuilder {
-    /// Requires this token of every call, as `authorization: Bearer …` or as `dapr-api-token`.
+    /// Who may call, and what each may do. By default everyone may do everything.
+    pub fn access(self, access: Access) -> Self {
+        Self { access, ..self }
+    }
+
+    /// Requires authentication, and gives every permission to whoever shows this token, as
+    /// `authorization: Bearer …` or as `dapr-api-token`. It adds to the [`access`](Self::access).
     pub fn token(self, token: impl Into<String>) -> Self {
         Self { token: Some(token.into()), ..self }
     }
@@ -119,13 +127,14 @@ impl SidecarBuilder {
 
     /// Starts the sidecar on the current tokio runtime. It fails on a bad setting.
     pub fn start(self) -> Result<Sidecar, Invalid> {
-        let Self { client, worker, token, queue, dialect, yielded, patience } = self;
+        let Self { client, worker, access, token, queue, dialect, yielded, patience } = self;
         check_name("the task queue", &queue)?;
         if patience.is_some_and(|patience| patience.is_zero()) {
             return Err(Invalid::malformed("`redeliver_after`", "must be more than zero"));
         }
-        let access = Access::new(token)?;
+        let access = token.as_deref().into_iter().try_fold(access, Access::with_token)?;
         let (worker, host) = Host::start(worker, yielded, patience)?;
+        access.warm_up();
         let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
         let hub = Hub { client, host, access, queue, dialect, stopping, stopped };
         Ok(Sidecar { hub: Arc::new(hub), worker: Some(worker) })

@@ -9,10 +9,13 @@ use outlast_core::{
 use tonic::Status;
 
 use super::{
-    Call,
+    Call, DESTROY,
     status::{Refusal, no_such_instance},
 };
-use crate::wire::{payload, present, proto};
+use crate::{
+    Permission,
+    wire::{payload, present, proto},
+};
 
 /// The engine rewinds by itself, so this works for every SDK, and with no worker connected.
 pub(super) async fn rewind(call: Call, request: proto::InstanceRequest) -> Result<(), Refusal> {
@@ -23,6 +26,9 @@ pub(super) async fn restart(
     call: Call,
     request: proto::RestartInstanceRequest,
 ) -> Result<proto::InstanceIdResponse, Refusal> {
+    if !request.restart_with_new_instance_id {
+        call.caller.require_all(DESTROY)?;
+    }
     let (client, id) = (&call.hub.client, request.instance_id);
     let new_id = if request.restart_with_new_instance_id { client.new_id().to_string() } else { id.clone() };
     Ok(proto::InstanceIdResponse { instance_id: client.restart(id).id(new_id).await?.to_string() })
@@ -32,6 +38,10 @@ pub(super) async fn rerun(
     call: Call,
     request: proto::RerunRequest,
 ) -> Result<proto::InstanceIdResponse, Refusal> {
+    // The orchestration has no say in what a step is then given.
+    if request.overwrite_input {
+        call.caller.require_all(&[Permission::Steer])?;
+    }
     let (client, source) = (&call.hub.client, &request.source_instance_id);
     let id = present(request.new_instance_id).map_or_else(|| Ok(client.new_id()), InstanceId::startable)?;
     let original = client.get(source).await?.ok_or_else(|| no_such_instance(source))?;

@@ -26,8 +26,8 @@ use tonic::{
     server::{Grpc, ServerStreamingService},
 };
 
-use super::{dispatch, status::Refusal};
-use crate::{sidecar::Hub, wire};
+use super::{authorize, dispatch, status::Refusal};
+use crate::{access::Caller, sidecar::Hub, wire};
 
 /// The largest request. One response to a turn can hold many payloads.
 const MOST_BYTES: usize = 256 << 20;
@@ -41,6 +41,7 @@ pub(super) type Replies = BoxStream<'static, Result<Bytes, Status>>;
 
 pub(super) struct Call {
     pub(super) hub: Arc<Hub>,
+    pub(super) caller: Caller,
     metadata: MetadataMap,
     body: Bytes,
     /// When to give up.
@@ -100,12 +101,16 @@ fn malformed(error: prost::DecodeError) -> Status {
 pub(super) async fn serve(
     State(hub): State<Arc<Hub>>,
     Path(method): Path<String>,
+    caller: Caller,
     request: Request,
 ) -> Response {
+    if let Err(status) = authorize(&caller, &method) {
+        return status.into_http();
+    }
     let limit = request.headers().get("grpc-timeout").and_then(timeout);
     let deadline = limit.and_then(|limit| Instant::now().checked_add(limit - MARGIN.min(limit / 4)));
     let mut grpc = Grpc::new(Verbatim).max_decoding_message_size(MOST_BYTES);
-    let mut response = grpc.server_streaming(Method { hub, name: method, deadline }, request).await;
+    let mut response = grpc.server_streaming(Method { hub, caller, name: method, deadline }, request).await;
     // This is tonic's word for an oversized message, and every other library's is `RESOURCE_EXHAUSTED`.
     if let Some(code) = response.headers_mut().get_mut(Status::GRPC_STATUS)
         && *code == HeaderValue::from(Code::OutOfRange as i32)
@@ -132,6 +137,7 @@ fn timeout(header: &HeaderValue) -> Option<Duration> {
 
 struct Method {
     hub: Arc<Hub>,
+    caller: Caller,
     name: String,
     deadline: Option<Instant>,
 }
@@ -142,9 +148,9 @@ impl ServerStreamingService<Bytes> for Method {
     type Future = BoxFuture<'static, Result<tonic::Response<Replies>, Status>>;
 
     fn call(&mut self, request: tonic::Request<Bytes>) -> Self::Future {
-        let (hub, deadline) = (self.hub.clone(), self.deadline);
+        let (hub, caller, deadline) = (self.hub.clone(), self.caller.clone(), self.deadline);
         let ((metadata, _, body), stopped) = (request.into_parts(), hub.stopped.clone());
-        let answering = dispatch(Call { hub, metadata, body, deadline }, self.name.clone());
+        let answering = dispatch(Call { hub, caller, metadata, body, deadline }, self.name.clone());
         Box::pin(async move {
             tokio::select! {
                 biased;

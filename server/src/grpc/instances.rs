@@ -12,7 +12,7 @@ use outlast_core::{
 use prost::encoding::WireType;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Call, status::Refusal};
+use super::{Call, DESTROY, status::Refusal};
 use crate::wire::{self, from_status, from_time, from_trace, payload, present, proto, to_state};
 
 /// Dapr's `enforceUniqueInstanceId`.
@@ -51,6 +51,7 @@ pub(super) async fn start(
             None => ENDED.to_vec(),
         };
         if replaceable.contains(&status) {
+            call.caller.require_all(DESTROY)?;
             started = client.clone().create(id.clone(), new.replacing(replaceable), IfExists::Replace).await;
         }
     }

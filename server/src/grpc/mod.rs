@@ -22,11 +22,13 @@ use axum::{
 use call::{Call, serve};
 use tonic::{Status, service::Routes};
 
-use crate::sidecar::Hub;
+use crate::{Permission, access::Caller, sidecar::Hub};
 
 pub(crate) const SERVICE: &str = "TaskHubSidecarService";
+/// What it takes to replace an instance, or to remove one that may be running.
+const DESTROY: &[Permission] = &[Permission::Steer, Permission::Purge];
 
-/// Adds the sidecar's services to `routes`, and puts all of them behind its token.
+/// Adds the sidecar's services to `routes`, and keeps strangers from all of them.
 pub(crate) fn routes(hub: &Arc<Hub>, routes: Routes) -> Routes {
     let own = axum::Router::new()
         .route(&format!("/{SERVICE}/{{method}}"), post(serve))
@@ -35,12 +37,47 @@ pub(crate) fn routes(hub: &Arc<Hub>, routes: Routes) -> Routes {
     routes.into_axum_router().merge(own).route_layer(from_fn_with_state(hub.clone(), guard)).into()
 }
 
-async fn guard(State(hub): State<Arc<Hub>>, request: Request, next: Next) -> Response {
-    if hub.access.admits(request.headers()) {
-        return next.run(request).await;
+/// Gives the request its [`Caller`], whose permissions each service checks.
+async fn guard(State(hub): State<Arc<Hub>>, mut request: Request, next: Next) -> Response {
+    match hub.access.grpc_caller(request.headers()).await {
+        Ok(caller) => {
+            request.extensions_mut().insert(caller);
+            next.run(request).await
+        }
+        Err(status) => status.into_http(),
     }
-    let advice = "the token is missing or wrong: send it as `authorization: Bearer …` or as `dapr-api-token`";
-    Status::unauthenticated(advice).into_http()
+}
+
+/// Checks what every call of the method needs, before its request is read. Some options need more.
+fn authorize(caller: &Caller, method: &str) -> Result<(), Status> {
+    use Permission::{Create, Purge, RaiseEvent, Read, ReadHistory, Steer, Work};
+    caller.require_all(match method {
+        "Hello" | "CreateTaskHub" => &[],
+        "GetInstance" | "WaitForInstanceStart" | "WaitForInstanceCompletion" => &[Read],
+        "QueryInstances" | "ListInstanceIds" | "ListInstanceIDs" | "GetEntity" | "QueryEntities" => &[Read],
+        // A worker fetches a history that is too large for its work item, or that it has forgotten.
+        "GetInstanceHistory" | "StreamInstanceHistory" if caller.may(Work) => &[],
+        "GetInstanceHistory" | "StreamInstanceHistory" => &[ReadHistory],
+        "StartInstance" | "RestartInstance" | "RerunWorkflowFromEvent" => &[Create],
+        "RaiseEvent" | "SignalEntity" => &[RaiseEvent],
+        "TerminateInstance" | "SkipGracefulOrchestrationTerminations" => &[Steer],
+        "SuspendInstance" | "ResumeInstance" | "RewindInstance" => &[Steer],
+        "PurgeInstances" | "CleanEntityStorage" => &[Purge],
+        "DeleteTaskHub" => DESTROY,
+        "GetWorkItems" | "Heartbeat" => &[Work],
+        "CompleteOrchestratorTask"
+        | "CompleteWorkflowTask"
+        | "CompleteActivityTask"
+        | "CompleteEntityTask" => &[Work],
+        "AbandonTaskActivityWorkItem" | "AbandonTaskOrchestratorWorkItem" | "AbandonTaskEntityWorkItem" => {
+            &[Work]
+        }
+        _ => return Err(no_such_method(method)),
+    })
+}
+
+fn no_such_method(method: &str) -> Status {
+    Status::unimplemented(format!("the sidecar has no method {method:?}"))
 }
 
 async fn dispatch(call: Call, method: String) -> Result<call::Replies, Status> {
@@ -79,6 +116,6 @@ async fn dispatch(call: Call, method: String) -> Result<call::Replies, Status> {
             call.unary(results::abandon).await
         }
         "Heartbeat" => call.unary(results::heartbeat).await,
-        _ => Err(Status::unimplemented(format!("the sidecar has no method {method:?}"))),
+        _ => Err(no_such_method(&method)),
     }
 }

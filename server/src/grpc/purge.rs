@@ -8,7 +8,7 @@ use outlast_core::{Invalid, Status, engine::entity::Cleaning};
 use prost::encoding::WireType;
 use tokio::time::Instant;
 
-use super::{Call, instances::ENDED, listing::created, status::Refusal};
+use super::{Call, DESTROY, instances::ENDED, listing::created, status::Refusal};
 use crate::wire::{
     from_status,
     proto::{self, purge_instances_request::Request},
@@ -29,6 +29,9 @@ pub(super) async fn purge(
     call: Call,
     request: proto::PurgeInstancesRequest,
 ) -> Result<proto::PurgeInstancesResponse, Refusal> {
+    if request.force {
+        call.caller.require_all(DESTROY)?;
+    }
     let purger = Purger { client: &call.hub.client, cascades: request.recursive, is_forced: request.force };
     let (count, is_complete) = match request.request {
         Some(Request::InstanceId(id)) => (purger.one(id).await?, true),
@@ -42,7 +45,11 @@ pub(super) async fn purge(
 
 /// The hub exists as soon as its store is opened.
 pub(super) async fn create_hub(call: Call, request: proto::CreateTaskHubRequest) -> Result<(), Refusal> {
-    if request.recreate_if_exists { empty_hub(call, ()).await } else { Ok(()) }
+    if !request.recreate_if_exists {
+        return Ok(());
+    }
+    call.caller.require_all(DESTROY)?;
+    empty_hub(call, ()).await
 }
 
 pub(super) async fn empty_hub(call: Call, (): ()) -> Result<(), Refusal> {
