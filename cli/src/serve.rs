@@ -14,6 +14,8 @@ use outlast_server::{Dialect, Listen, ListenError, Sidecar};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
+use crate::parse::duration;
+
 #[derive(Args)]
 pub(crate) struct Serve {
     /// The store: sqlite:PATH, postgres://…, redis://… or dynamodb://…
@@ -131,11 +133,6 @@ fn pem(path: &Path, section: &str) -> Result<String> {
 fn address(text: &str) -> Result<SocketAddr> {
     let found = text.to_socket_addrs().context("expected a host and a port, such as 127.0.0.1:4001")?;
     found.min_by_key(SocketAddr::is_ipv6).context("the host has no address")
-}
-
-fn duration(text: &str) -> Result<Duration> {
-    let parsed = text.parse::<jiff::SignedDuration>().ok().and_then(|signed| signed.try_into().ok());
-    parsed.context("expected a length of time, such as 500ms, 15s or 2m")
 }
 
 /// Catches the signals from now on.

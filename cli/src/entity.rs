@@ -1,0 +1,147 @@
+//! `outlast entity`: shows and signals entities.
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use outlast_client::{Entity, EntitySummary, Error, ListEntities, Operation, PageToken, Timestamp};
+use outlast_core::engine::entity::{entity_parts, parse_entity_id};
+use outlast_server::view;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::{
+    input::{self, Json},
+    output::{Exit, Format, Table, safe, spinner},
+    pages::{Listing, Paging},
+    parse, phrase,
+    store::StoreArgs,
+};
+
+#[derive(Args)]
+pub(crate) struct Entities {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    store: StoreArgs,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Lists entities, newest first
+    List {
+        /// Only those of this name
+        #[arg(long)]
+        name: Option<String>,
+        /// Only those whose id starts with this, such as @counter@eu-
+        #[arg(long, visible_alias = "prefix", value_name = "TEXT")]
+        id_prefix: Option<String>,
+        #[command(flatten)]
+        paging: Paging,
+    },
+    /// Shows an entity's state, and who has locked it
+    Show {
+        /// The entity, as @NAME@KEY
+        id: String,
+    },
+    /// Sends an entity an operation, and does not wait for it to run
+    Signal {
+        /// The entity, as @NAME@KEY. It need not exist
+        id: String,
+        /// The operation
+        operation: String,
+        /// Its input: JSON, @FILE, or - for standard input
+        #[arg(long, value_name = "JSON|@FILE|-", allow_negative_numbers = true)]
+        input: Option<String>,
+        /// Run it at this time: 2h for two hours from now, or a date
+        #[arg(long, value_name = "TIME", value_parser = parse::future)]
+        at: Option<Timestamp>,
+    },
+    /// Removes entities that hold nothing, and releases locks whose holders are gone
+    Clean,
+}
+
+impl Entities {
+    pub(crate) async fn run(self) -> Result<()> {
+        let (entities, format) = (self.store.client().await?.entities(), self.format);
+        match self.command {
+            Command::List { name, id_prefix, paging } => {
+                // One that has no state yet may be the very one that is stuck.
+                let list = name.into_iter().fold(entities.list().with_empty(), ListEntities::name);
+                paging.print(id_prefix.into_iter().fold(list, ListEntities::id_prefix), format).await
+            }
+            Command::Show { id } => {
+                let missing = || Exit::NotFound.because(format_args!("no entity has the id {id:?}"));
+                let found = entities.get(&id).await?.ok_or_else(missing)?;
+                let state = entities.payload(Ok(found.id.clone())).await?;
+                format.print(&view::Entity::new(&found, state.clone()), || {
+                    let mut table = Table::new(&[]);
+                    table.field("Entity", Some(&found.id));
+                    table.field("State", Some(state.text().unwrap_or("none")));
+                    table.field("Stalled", found.stall_reason.as_ref());
+                    table.field("Locked by", found.locked_by.as_ref());
+                    table.field("Backlog", Some(found.backlog).filter(|backlog| *backlog > 0));
+                    table.field("Changed", Some(phrase::moment(found.updated_at)));
+                    table.render()
+                })
+            }
+            Command::Signal { id, operation, input, at } => {
+                let id = parse_entity_id(&id).map_err(Error::from)?;
+                let (name, key) = entity_parts(&id).unwrap_or_default();
+                let target = Operation::<(), Json, ()>::named(Entity::named(name), &operation).key(key);
+                let target = at.into_iter().fold(target, outlast_client::Target::at);
+                entities.signal(target, input::read(input.as_deref())?).await?;
+                format.print(&json!({"id": id.as_str()}), || safe(format_args!("{id}: sent {operation}")))
+            }
+            Command::Clean => {
+                let spinner = spinner("Cleaning");
+                let cleaned = entities.clean().await?;
+                drop(spinner);
+                let (removed, released) = (cleaned.removed, cleaned.released);
+                format.print(&json!({"removed": removed, "released": released}), || {
+                    format!("{removed} removed, {released} released")
+                })
+            }
+        }
+    }
+}
+
+impl Listing for ListEntities {
+    type Item = EntitySummary;
+    const PLURAL: &str = "entities";
+
+    async fn page(
+        &self,
+        size: usize,
+        after: Option<PageToken>,
+    ) -> Result<(Vec<EntitySummary>, Option<PageToken>), Error> {
+        self.clone().page_size(size).after(after).await.map(|page| (page.entities, page.next))
+    }
+
+    fn id(entity: &EntitySummary) -> &str {
+        &entity.id
+    }
+
+    fn json(entity: &EntitySummary) -> impl Serialize {
+        view::EntitySummary::from(entity)
+    }
+
+    async fn table(&self, entities: &[EntitySummary], has_header: bool) -> String {
+        let header = ["ID", "CHANGED", "BACKLOG", "DETAIL"];
+        let mut table = Table::new(if has_header { &header } else { &[] });
+        for found in entities {
+            let detail = match (&found.stall_reason, &found.locked_by) {
+                (Some(reason), _) => format!("stalled: {}", phrase::brief(reason, 80)),
+                (None, Some(holder)) => format!("locked by {holder}"),
+                (None, None) => if found.has_state { "" } else { "has no state" }.to_owned(),
+            };
+            table.row([
+                found.id.to_string(),
+                phrase::relative(found.updated_at),
+                found.backlog.to_string(),
+                detail,
+            ]);
+        }
+        table.render()
+    }
+}
