@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use outlast_core::{backend::Backend, engine::Store};
 
-use crate::intercept::Interceptor;
+use crate::{gate::Gate, intercept::Interceptor};
 
 /// Manages the instances of one hub. It is cheap to clone.
 ///
@@ -13,6 +13,7 @@ use crate::intercept::Interceptor;
 pub struct Client {
     pub(crate) store: Store,
     pub(crate) interceptors: Arc<[Interceptor]>,
+    pub(crate) gate: Gate,
 }
 
 impl Client {
@@ -27,6 +28,7 @@ impl Client {
                 Store::DEFAULT_LEASE,
             ),
             interceptors: Arc::default(),
+            gate: Gate::new(),
         }
     }
 

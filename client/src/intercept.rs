@@ -43,6 +43,7 @@ pub enum Verb {
     GetEntity,
     ListEntities,
     CleanEntities,
+    Counts,
 }
 
 /// A call, as an [interceptor](Client::intercept) sees it.
@@ -121,13 +122,18 @@ impl Client {
         T: Send + 'static,
         F: Future<Output = Result<T, Error>> + Send + 'static,
     {
-        if self.interceptors.is_empty() {
+        let Self { store, gate, interceptors } = self;
+        let send = move |headers| async move {
+            gate.admit(&store, verb).await?;
+            send(headers).await
+        };
+        if interceptors.is_empty() {
             return Box::pin(send(Headers::new()));
         }
         let mut next = Next(Box::new(|call: Call| {
             Box::pin(async move { send(call.headers).await.map(|output| Reply(Box::new(output))) })
         }));
-        for interceptor in self.interceptors.iter().rev().cloned() {
+        for interceptor in interceptors.iter().rev().cloned() {
             next = Next(Box::new(move |call| interceptor(call, next)));
         }
         Box::pin(async move {

@@ -29,15 +29,18 @@
 mod again;
 mod bulk;
 mod client;
+mod counts;
 mod descent;
 mod entities;
 mod error;
+mod gate;
 mod graphs;
 mod history;
 mod inspect;
 mod instance;
 mod intercept;
 mod list;
+pub mod moving;
 mod purge;
 mod query;
 mod raise;
@@ -56,6 +59,7 @@ pub mod graph {
 pub use again::Restart;
 pub use bulk::{Bulk, Progress};
 pub use client::Client;
+pub use counts::{Backlog, Counts, WorkKind};
 pub use entities::{Cleaned, Entities, EntityPage, EntitySummary, ListEntities};
 pub use error::Error;
 pub use history::History;

@@ -51,7 +51,7 @@ pub mod engine {
     pub use crate::{
         commit::{
             ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Steered, Turn, children,
-            create, entity, guest, query, raise, run_errand, steer,
+            create, entity, guest, moving, query, raise, run_errand, steer,
         },
         format::{Errand, Inheritance, Job, Message, Record, Stall, check_unsealed, keys, route},
         history::{HistoryReader, Log, Position, Undone},

@@ -36,6 +36,18 @@ pub enum Status {
 }
 
 impl Status {
+    /// Every status, in order.
+    pub const ALL: &[Self] = &[
+        Self::Pending,
+        Self::Running,
+        Self::Suspended,
+        Self::Stalled,
+        Self::Completed,
+        Self::Failed,
+        Self::Terminated,
+        Self::Cancelled,
+    ];
+
     /// Whether the instance has ended, in any way.
     pub fn is_ended(self) -> bool {
         matches!(self, Self::Completed | Self::Failed | Self::Terminated | Self::Cancelled)

@@ -6,7 +6,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use outlast_core::{
     Priority,
     backend::{Claim, Claimed, Millis, Queue, QueueKind, QueueQuery, StoreError, Topic},
-    engine::{guest::roster, meters, route::Address},
+    engine::{guest::roster, meters, moving, route::Address},
 };
 use tokio::time::{Instant, sleep};
 
@@ -47,6 +47,8 @@ pub(crate) async fn run(shared: Arc<Shared>) {
     let mut hints = store.backend().wakeups().subscribe(Topic::WORK);
     let (mut misses, mut failures) = (0_u32, 0_u32);
     let mut next_look = SECOND_LOOK;
+    let opening = moving::until_open(store, |reason| tracing::warn!(reason, "cannot claim work yet"));
+    shared.stopping.run_until_cancelled(opening).await;
     let enrolling = shared.stopping.run_until_cancelled(roster::enrol(store, shared.registry.roster()));
     if let Some(Err(error)) = enrolling.await {
         tracing::warn!(%error, "cannot enrol this worker's names; a sidecar may give their work to an SDK");

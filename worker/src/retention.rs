@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use outlast_core::{
     Invalid, Status, Timestamp,
     backend::{Cursor, Filter, InstanceKind, ListQuery, QueueQuery, StoredInstance},
-    engine::{Command, Fault, Record, Steered, Store, route, steer},
+    engine::{Command, Fault, Record, Steered, Store, moving, route, steer},
 };
 use tokio::time::sleep;
 
@@ -59,6 +59,7 @@ impl Retention {
 
 impl Walk {
     async fn run(mut self, store: Store) {
+        moving::until_open(&store, |_| ()).await;
         loop {
             let purged = self.round(&store).await.unwrap_or_else(|error| {
                 tracing::warn!(%error, "could not look for instances to purge");

@@ -46,6 +46,7 @@ mod results;
 mod store;
 mod table;
 mod transaction;
+mod upkeep;
 mod write;
 
 pub use open::Builder;

@@ -28,7 +28,7 @@ pub(crate) const STALLED: &str = "stalled";
 /// Each index, with its sort key.
 const INDEXES: [(&str, &str); 3] = [(QUEUES, "due"), (LISTING, "place"), (STALLED, "place")];
 
-const VERSION: i64 = 1;
+pub(crate) const VERSION: i64 = 1;
 const CREATION_TIMEOUT: Duration = Duration::from_secs(300);
 
 impl Table {
@@ -56,7 +56,7 @@ impl Table {
         self.check_version().await
     }
 
-    async fn describe(&self) -> Result<Option<TableDescription>, StoreError> {
+    pub(crate) async fn describe(&self) -> Result<Option<TableDescription>, StoreError> {
         retry(|_| async {
             match self.client.describe_table().table_name(&self.name).send().await {
                 Ok(reply) => Ok(reply.table),
@@ -135,7 +135,7 @@ impl Table {
         Ok(())
     }
 
-    async fn check_version(&self) -> Result<(), StoreError> {
+    pub(crate) async fn check_version(&self) -> Result<(), StoreError> {
         let key = primary_key("#schema", "version");
         let stored = match self.get(key.clone(), None).await? {
             Some(stored) => stored,

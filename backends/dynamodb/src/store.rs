@@ -7,9 +7,9 @@ use aws_sdk_dynamodb::{Client, Config};
 use outlast_core::{
     InstanceId, Timestamp,
     backend::{
-        Backend, Chunk, Claim, Claimed, Entry, Hub, InboxQuery, ListQuery, Listed, Millis, QueueQuery,
-        Queues, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups, WriteLimits,
-        Written, async_trait,
+        Backend, Chunk, Claim, Claimed, Entry, Finding, Hub, InboxQuery, ListQuery, Listed, Millis,
+        QueueQuery, Queues, Recount, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask,
+        Wakeups, WriteLimits, Written, async_trait,
     },
 };
 use parking_lot::Mutex;
@@ -136,6 +136,14 @@ impl Backend for DynamoDb {
 
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         self.0.renew(&renew).await
+    }
+
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        self.0.findings().await
+    }
+
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        self.0.recount(&recount).await
     }
 }
 

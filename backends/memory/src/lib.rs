@@ -17,6 +17,7 @@ mod queue;
 mod read;
 mod store;
 mod tables;
+mod upkeep;
 mod write;
 
 pub use open::Memory;

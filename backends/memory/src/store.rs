@@ -3,9 +3,9 @@
 use outlast_core::{
     InstanceId,
     backend::{
-        Backend, Chunk, Claim, Claimed, Entry, Environment, InboxQuery, ListQuery, Listed, Millis,
-        QueueQuery, Queues, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups,
-        WriteLimits, Written, async_trait,
+        Backend, Census, Chunk, Claim, Claimed, Entry, Environment, Finding, Health, InboxQuery, ListQuery,
+        Listed, Millis, QueueQuery, Queues, Recount, Renew, Renewal, Scan, Section, StoreError,
+        StoredInstance, StoredTask, Wakeups, WriteLimits, Written, async_trait,
     },
 };
 
@@ -72,5 +72,18 @@ impl Backend for Memory {
 
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         Ok(self.locked(|tables, now| tables.renew(&renew, now)))
+    }
+
+    async fn census(&self) -> Result<Census, StoreError> {
+        Ok(self.locked(|tables, now| tables.census(now)))
+    }
+
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        Ok(vec![Finding::new(Health::Warning, "durability", "none: the hub ends with its process")])
+    }
+
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        self.tables.lock().recount(&recount);
+        Ok(true)
     }
 }

@@ -51,6 +51,7 @@ mod read;
 mod rows;
 mod store;
 mod tls;
+mod upkeep;
 mod url;
 mod write;
 

@@ -10,7 +10,7 @@ use crate::{
 
 /// A schema's version is the number of these that it has had. Released ones never change.
 const MIGRATIONS: [&str; 1] = [include_str!("sql/schema_1.sql")];
-const LATEST: i32 = MIGRATIONS.len() as i32;
+pub(crate) const LATEST: i32 = MIGRATIONS.len() as i32;
 /// These are installed after any migration, so a change to one needs a new version.
 const FUNCTIONS: [&str; 7] = [
     include_str!("sql/schedule.sql"),

@@ -5,9 +5,9 @@ use std::{fmt, sync::Arc};
 use outlast_core::{
     InstanceId,
     backend::{
-        Backend, Chunk, Claim, Claimed, Entry, Hub, InboxQuery, ListQuery, Listed, QueueQuery, Queues, Renew,
-        Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups, WriteLimits, Written,
-        async_trait,
+        Backend, Census, Chunk, Claim, Claimed, Entry, Finding, Hub, InboxQuery, ListQuery, Listed,
+        QueueQuery, Queues, Recount, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask,
+        Wakeups, WriteLimits, Written, async_trait,
     },
 };
 
@@ -97,5 +97,17 @@ impl Backend for Postgres {
 
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         self.db().report(self.db().renew(&renew).await)
+    }
+
+    async fn census(&self) -> Result<Census, StoreError> {
+        self.db().report(self.db().census().await)
+    }
+
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        self.db().report(self.db().findings().await)
+    }
+
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        self.db().report(self.db().recount(&recount).await)
     }
 }

@@ -53,6 +53,7 @@ mod read;
 mod scripts;
 mod settings;
 mod store;
+mod upkeep;
 mod url;
 mod write;
 mod writer;

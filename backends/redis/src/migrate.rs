@@ -5,18 +5,21 @@ use outlast_core::backend::StoreError;
 use crate::{error::rejected, link::Link};
 
 const FIELD: &str = "#format";
-const LATEST: u32 = 1;
+pub(crate) const LATEST: u32 = 1;
+
+pub(crate) async fn version(link: &Link) -> Result<Option<u32>, StoreError> {
+    link.query(link.on_data("HGET").arg(FIELD)).await
+}
 
 /// It writes only to a new hub, so that an old one opens while memory is full.
 pub(crate) async fn migrate(link: &Link) -> Result<(), StoreError> {
-    let read = async || link.query::<Option<u32>>(link.on_data("HGET").arg(FIELD)).await;
-    let mut version = read().await?;
-    if version.is_none() {
+    let mut found = version(link).await?;
+    if found.is_none() {
         link.query::<()>(link.on_data("HSETNX").arg(FIELD).arg(LATEST)).await?;
         // Another process may have got there first.
-        version = read().await?;
+        found = version(link).await?;
     }
-    match version {
+    match found {
         Some(version) if version > LATEST => Err(rejected(
             &link.servers,
             format!(

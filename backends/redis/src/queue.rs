@@ -36,8 +36,7 @@ impl Link {
         let mut call = self.call(&CLAIM);
         call.arg(&claim.token.0[..]).arg(layout::lease_millis(claim.lease));
         for (queue, most) in &claim.wants {
-            let kind = if queue.kind == QueueKind::Instances { HEAD } else { TASK };
-            call.arg([&[b'q', kind], queue.route.as_str().as_bytes(), &[0]].concat()).arg(most);
+            call.arg(queue_prefix(queue)).arg(most);
         }
         let (now, taken): (Millis, Vec<Taken>) = self.run(&CLAIM, &call).await?;
         let mut claimed = Claimed::new(now);
@@ -66,6 +65,12 @@ impl Link {
         }
         Ok(renewals)
     }
+}
+
+/// What the members of `queue` start with.
+pub(crate) fn queue_prefix(queue: &Queue) -> Blob {
+    let kind = if queue.kind == QueueKind::Instances { HEAD } else { TASK };
+    [&[b'q', kind], queue.route.as_str().as_bytes(), &[0]].concat()
 }
 
 fn decode_queue(prefix: &[u8]) -> Option<Queue> {

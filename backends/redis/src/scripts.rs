@@ -29,4 +29,6 @@ scripts! {
     QUEUES = "#!lua flags=no-writes", "queues.lua";
     SCAN = "#!lua flags=no-writes", "scan.lua";
     LIST = "#!lua flags=no-writes", "list.lua";
+    COUNT = "#!lua flags=no-writes", "count.lua";
+    RECOUNT = "#!lua", "prelude.lua", "recount.lua";
 }

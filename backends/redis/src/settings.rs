@@ -1,7 +1,8 @@
-//! Warns of server settings that can lose data.
+//! Checks the server settings that can lose data.
 
 use std::collections::HashMap;
 
+use outlast_core::backend::Finding;
 use redis::cmd;
 
 use crate::link::Link;
@@ -14,11 +15,21 @@ const SAFE: [(&str, &str, &str); 4] = [
     ("no-appendfsync-on-rewrite", "no", "a crash during a rewrite can lose acknowledged writes"),
 ];
 
+/// Managed services often block CONFIG, or hide some settings.
+async fn read(link: &Link) -> HashMap<String, String> {
+    let names = SAFE.map(|(name, ..)| name);
+    link.query(cmd("CONFIG").arg("GET").arg(&names[..])).await.unwrap_or_default()
+}
+
+pub(crate) async fn findings(link: &Link) -> [Finding; SAFE.len()] {
+    let found = read(link).await;
+    SAFE.map(|(name, safe, risk)| {
+        Finding::of_setting(name, found.get(name).map(String::as_str), &[safe], risk)
+    })
+}
+
 pub(crate) async fn warn_of_risks(link: &Link) {
-    let (server, names) = (&link.servers, SAFE.map(|(name, ..)| name));
-    // Managed services often block CONFIG, or hide some settings.
-    let found = link.query::<HashMap<String, String>>(cmd("CONFIG").arg("GET").arg(&names[..])).await;
-    let (found, mut unchecked) = (found.unwrap_or_default(), Vec::new());
+    let (server, found, mut unchecked) = (&link.servers, read(link).await, Vec::new());
     for (name, safe, risk) in SAFE {
         match found.get(name) {
             Some(value) if value == safe => {}

@@ -5,9 +5,9 @@ use std::{fmt, slice, sync::Arc};
 use outlast_core::{
     InstanceId,
     backend::{
-        Backend, Chunk, Claim, Claimed, Entry, InboxQuery, ListQuery, Listed, QueueQuery, Queues, Renew,
-        Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups, WriteLimits, Written,
-        async_trait,
+        Backend, Census, Chunk, Claim, Claimed, Entry, Finding, InboxQuery, ListQuery, Listed, QueueQuery,
+        Queues, Recount, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups,
+        WriteLimits, Written, async_trait,
     },
 };
 use tokio::task::JoinSet;
@@ -91,5 +91,17 @@ impl Backend for Redis {
 
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         self.link.renew(&renew).await
+    }
+
+    async fn census(&self) -> Result<Census, StoreError> {
+        self.link.census().await
+    }
+
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        self.link.findings().await
+    }
+
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        self.link.recount(&recount).await
     }
 }

@@ -9,6 +9,7 @@ const SOURCE: &str = concat!(
     include_str!("sql/list.sql"),
     include_str!("sql/queue.sql"),
     include_str!("sql/read.sql"),
+    include_str!("sql/upkeep.sql"),
     include_str!("sql/write.sql"),
 );
 
@@ -31,6 +32,7 @@ statements! {
     list_all list_uncompleted list_stalled
     next_head_queue next_task_queue due_heads due_tasks
     find_slot read_head scan_pages scan_messages scan_tasks
+    count_statuses count_due_heads count_due_tasks
     find_head add_slot free_slot add_head update_head requeue_head update_listing update_created_at clear_head
     find_page put_page remove_page first_message last_posted put_message remove_message
     find_task put_task update_task cancel_task remove_task

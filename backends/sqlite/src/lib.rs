@@ -49,6 +49,7 @@ mod reader;
 mod rows;
 mod store;
 mod thread;
+mod upkeep;
 mod write;
 mod writer;
 

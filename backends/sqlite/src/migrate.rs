@@ -6,8 +6,8 @@ use rusqlite::{Connection, OptionalExtension, Result, Transaction, TransactionBe
 use crate::{error::Failure, lock::patiently};
 
 /// A schema's version is the number of these that it has had. Released ones never change.
-const MIGRATIONS: [&str; 1] = [include_str!("sql/schema_1.sql")];
-const LATEST: u32 = MIGRATIONS.len() as u32;
+const MIGRATIONS: [&str; 2] = [include_str!("sql/schema_1.sql"), include_str!("sql/schema_2.sql")];
+pub(crate) const LATEST: u32 = MIGRATIONS.len() as u32;
 
 /// Migrates the file and returns the hub's number. With nothing to do, it takes no write lock.
 pub(crate) fn migrate(connection: &Connection, hub: &Hub) -> Result<i64, Failure> {
@@ -33,7 +33,7 @@ pub(crate) fn migrate(connection: &Connection, hub: &Hub) -> Result<i64, Failure
     Ok(number)
 }
 
-fn version(connection: &Connection) -> Result<u32> {
+pub(crate) fn version(connection: &Connection) -> Result<u32> {
     if !connection.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'outlast_schema'")?.exists([])? {
         return Ok(0);
     }

@@ -5,9 +5,9 @@ use std::{fmt, path::Path, sync::Arc};
 use outlast_core::{
     InstanceId,
     backend::{
-        Backend, Chunk, Claim, Claimed, Entry, Head, InboxQuery, ListQuery, Listed, QueueQuery, Queues,
-        Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Update, Wakeups, WriteLimits,
-        Written, async_trait,
+        Backend, Census, Chunk, Claim, Claimed, Entry, Finding, Head, InboxQuery, ListQuery, Listed,
+        QueueQuery, Queues, Recount, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask,
+        Update, Wakeups, WriteLimits, Written, async_trait,
     },
 };
 
@@ -102,5 +102,17 @@ impl Backend for Sqlite {
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         let items = renew.leases.len();
         self.0.writer.call(Access::Write { items, bytes: 0 }, move |db| db.renew(&renew)).await
+    }
+
+    async fn census(&self) -> Result<Census, StoreError> {
+        self.0.reader.call(Access::Read, |db| db.census()).await
+    }
+
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        self.0.writer.call(Access::Read, |db| db.findings()).await
+    }
+
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        self.0.writer.call(Access::Write { items: 1, bytes: 0 }, move |db| db.recount(&recount)).await
     }
 }

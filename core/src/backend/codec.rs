@@ -10,8 +10,8 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    Backend, Change, Chunk, Claim, Claimed, Entry, Head, InboxQuery, ListQuery, Listed, Op, Scan, Section,
-    StoreError, StoredInstance, StoredTask, Update, WriteLimits, Written, async_trait,
+    Backend, Census, Change, Chunk, Claim, Claimed, Entry, Head, InboxQuery, ListQuery, Listed, Op, Scan,
+    Section, StoreError, StoredInstance, StoredTask, Update, WriteLimits, Written, async_trait,
 };
 use crate::{InstanceId, Invalid, format::seal, limits, replay::panic_text};
 
@@ -198,6 +198,16 @@ impl<B: Backend> super::Layer for Encoded<B> {
         claimed.instances.iter_mut().for_each(|claimed| self.decode_head(&mut claimed.instance));
         claimed.tasks.iter_mut().for_each(|task| self.decode_task(task));
         Ok(claimed)
+    }
+
+    /// A store that counts by reading records stops at the first sealed one, which only this layer can read.
+    async fn census(&self) -> Result<Census, StoreError> {
+        let own = self.inner.census().await?;
+        if own.is_exact {
+            return Ok(own);
+        }
+        let decoded = Census::from_listing(self).await?;
+        Ok(if decoded.total() >= own.total() { Census { queues: own.queues, ..decoded } } else { own })
     }
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{
-    Backend, Chunk, Claim, Claimed, Codec, Encoded, Entry, Environment, InboxQuery, ListQuery, Listed,
-    QueueQuery, Queues, Renew, Renewal, Scan, Section, StoreError, StoredInstance, StoredTask, Wakeups,
-    WriteLimits, Written, async_trait,
+    Backend, Census, Chunk, Claim, Claimed, Codec, Encoded, Entry, Environment, Finding, InboxQuery,
+    ListQuery, Listed, QueueQuery, Queues, Recount, Renew, Renewal, Scan, Section, StoreError,
+    StoredInstance, StoredTask, Wakeups, WriteLimits, Written, async_trait,
 };
 use crate::{InstanceId, Invalid};
 
@@ -76,6 +76,21 @@ pub trait Layer: Send + Sync + 'static {
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         self.inner().renew(renew).await
     }
+
+    /// See [`Backend::census`].
+    async fn census(&self) -> Result<Census, StoreError> {
+        self.inner().census().await
+    }
+
+    /// See [`Backend::findings`].
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        self.inner().findings().await
+    }
+
+    /// See [`Backend::recount`].
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        self.inner().recount(recount).await
+    }
 }
 
 #[async_trait]
@@ -126,6 +141,18 @@ impl<L: Layer> Backend for L {
 
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError> {
         Layer::renew(self, renew).await
+    }
+
+    async fn census(&self) -> Result<Census, StoreError> {
+        Layer::census(self).await
+    }
+
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        Layer::findings(self).await
+    }
+
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        Layer::recount(self, recount).await
     }
 }
 

@@ -40,6 +40,7 @@ mod listing;
 mod queue;
 mod read;
 mod schedule;
+mod upkeep;
 mod validate;
 mod values;
 mod wakeups;
@@ -59,6 +60,7 @@ pub use queue::{
 };
 pub use read::{Entry, InboxQuery, Scan, Section, StoredInstance, StoredTask};
 pub use schedule::{Schedule, TaskSchedule};
+pub use upkeep::{Census, Finding, Health, QueueDepth, Recount};
 pub use values::{Hub, Key, Millis, Revision, Route, Token};
 pub use wakeups::{Hints, Subscription, Topic, Wakeups};
 pub use write_limits::WriteLimits;
@@ -113,6 +115,28 @@ pub trait Backend: Send + Sync + 'static {
     /// Extends each lease whose token is still the item's, expired or not, and answers in the same order.
     /// It changes neither revisions nor delivery counts.
     async fn renew(&self, renew: Renew) -> Result<Vec<Renewal>, StoreError>;
+
+    /// Counts the instances by status, and what is due in each queue.
+    ///
+    /// The default reads the records of the newest 2,000 heads or so, and leaves the depth of queues unknown.
+    async fn census(&self) -> Result<Census, StoreError> {
+        Census::from_listing(self).await
+    }
+
+    /// Checks the store's own health: its schema, and the settings that durability rests on. The default
+    /// checks nothing.
+    async fn findings(&self) -> Result<Vec<Finding>, StoreError> {
+        Ok(Vec::new())
+    }
+
+    /// Sets a task's count of deliveries, and nothing else. A move calls it, while no worker runs.
+    ///
+    /// It answers whether this backend can do that at all, be the task there or not. The default cannot, so
+    /// a task that is moved to such a store starts again from none.
+    async fn recount(&self, recount: Recount) -> Result<bool, StoreError> {
+        let _ = recount;
+        Ok(false)
+    }
 
     /// The clock and the randomness that the engine uses beside this backend. Only tests replace them.
     fn environment(&self) -> &dyn Environment {

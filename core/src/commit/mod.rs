@@ -14,6 +14,7 @@ mod errand;
 mod family;
 pub mod guest;
 mod intake;
+pub mod moving;
 mod owner;
 mod parcel;
 mod plan;

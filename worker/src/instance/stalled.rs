@@ -5,7 +5,7 @@ use std::sync::Arc;
 use outlast_core::{
     Status,
     backend::{Filter, ListQuery},
-    engine::{Command, Fault, Record, steer},
+    engine::{Command, Fault, Record, moving, steer},
 };
 
 use crate::worker::Shared;
@@ -24,6 +24,7 @@ pub(crate) async fn retry_stalled(shared: Arc<Shared>) {
 
 async fn retry(shared: &Shared) -> Result<(), Fault> {
     let (store, mut filter, mut after) = (&shared.store, Filter::default(), None);
+    moving::until_open(store, |_| ()).await;
     filter.statuses.push(Status::Stalled);
     for _ in 0..MOST_PAGES {
         let query = ListQuery::new(filter.clone(), after, PAGE);
