@@ -8,7 +8,10 @@ use outlast_worker::{Orchestration, Worker, WorkerBuilder};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep};
 
-use crate::store::{Store, next_pause};
+use crate::{
+    samples::fresh_hub,
+    store::{Store, next_pause},
+};
 
 /// Long enough for a slow store on a busy machine.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -39,6 +42,11 @@ impl Rig {
     /// A new connection, as another process would have, under this level's limits.
     pub(crate) async fn connect(&self) -> Arc<dyn Backend> {
         lower(&self.store.connect().await, self.lowered)
+    }
+
+    /// The same on a new hub of the same store.
+    pub(crate) async fn other_hub(&self) -> Self {
+        Self::new(self.store.connect_to(fresh_hub()).await, self.lowered)
     }
 
     /// A worker on the client's connection, so that hints reach it on any store.

@@ -12,6 +12,7 @@ pub(crate) mod pages;
 pub(crate) mod queues;
 pub(crate) mod renewals;
 pub(crate) mod tasks;
+pub(crate) mod upkeep;
 pub(crate) mod waking;
 
 /// Hands the list of this level's cases to the macro `$then`.
@@ -124,6 +125,10 @@ macro_rules! __contract_cases {
                 adding_replaces_the_whole_task,
                 a_removed_task_stays_removed,
                 a_result_sent_many_times_counts_once,
+            }
+            upkeep {
+                a_new_hub_has_nothing_to_count_and_a_sound_schema,
+                a_recount_sets_deliveries_or_says_that_it_cannot,
             }
             waking {
                 a_message_wakes_a_listening_head,

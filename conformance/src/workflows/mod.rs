@@ -31,6 +31,9 @@ pub(crate) mod entities;
 mod lists;
 pub(crate) mod locks;
 
+pub(crate) mod counting;
+pub(crate) mod moving;
+
 pub(crate) mod encoding;
 pub(crate) mod intercepting;
 pub(crate) mod watching;
@@ -314,6 +317,14 @@ macro_rules! __workflow_cases {
                 a_write_whose_reply_is_lost_counts_once,
                 five_steps_cost_eight_writes,
                 history_reads_grow_with_the_fan_out_and_no_faster,
+            }
+            counting {
+                counts_follow_instances_and_show_what_waits,
+            }
+            moving {
+                a_move_carries_turns_that_a_crash_left_half_done,
+                a_move_that_is_cut_off_catches_up_with_its_source,
+                a_move_finds_an_idle_worker,
             }
             scheduling {
                 a_priority_is_inherited_and_overtakes_older_work,

@@ -1,0 +1,110 @@
+//! Moves a hub to another in the same store.
+
+use std::{future::pending, time::Duration};
+
+use outlast_client::{
+    Status,
+    moving::{MoveError, Mover},
+};
+use outlast_core::{
+    backend::{Expect, Op, TaskStart},
+    engine::Record,
+};
+use outlast_worker::{Activity, Context, Orchestration, Result, Worker};
+
+use super::cast::{ECHO, GO, WAIT, cast};
+use crate::{
+    mortal::Mortal,
+    rig::Rig,
+    samples::{HOUR, KEY, LONG, body, id, on, task, task_update, token, unguarded},
+};
+
+const MEASURE: Activity<String, usize> = Activity::new("measure");
+const WIDTH: usize = 20;
+const TEXT_BYTES: usize = 200;
+/// Some fall while the first turn is staged, and some while it is dispatched.
+const CUTS: [usize; 3] = [3, 9, 12];
+
+/// Each cut has a name of its own, so that no later worker finishes it.
+fn fan(cut: usize) -> Orchestration<(), usize> {
+    Orchestration::named(format!("fan-{cut}"))
+}
+
+async fn fan_out(ctx: Context, (): ()) -> Result<usize> {
+    Ok(ctx.all((0..WIDTH).map(|_| ctx.call(MEASURE, "x".repeat(TEXT_BYTES)))).await?.iter().sum())
+}
+
+async fn mover(rig: &Rig) -> Mover {
+    Mover::new(rig.connect().await).listen_for(Duration::ZERO)
+}
+
+pub(crate) async fn a_move_carries_turns_that_a_crash_left_half_done(rig: Rig) {
+    rig.rule("After a move, a turn that was half staged or half dispatched takes effect once.");
+    let mut duties = Vec::new();
+    for cut in CUTS {
+        let name = id(format!("cut-{cut}"));
+        rig.client.start(fan(cut).id(&name), ()).await.unwrap();
+        let mortal = Mortal::new(rig.store.backend.clone(), cut);
+        let _worker =
+            Worker::builder(mortal.clone()).lease(LONG).orchestration(fan(cut), fan_out).start().unwrap();
+        mortal.dies_during(pending::<()>()).await;
+        duties.push(Record::read(&rig.store.head(&name).await.unwrap()).unwrap().has_duty());
+    }
+    assert!(duties.contains(&true) && duties.contains(&false), "the cuts fell in one phase: {duties:?}");
+
+    let target = rig.other_hub().await;
+    assert_eq!(mover(&rig).await.move_to(target.connect().await).await.unwrap().instances, CUTS.len() as u64);
+    let worker = target.worker().activity(MEASURE, |_, text| async move { Ok(text.len()) });
+    let _worker =
+        CUTS.into_iter().fold(worker, |it, cut| it.orchestration(fan(cut), fan_out)).start().unwrap();
+    for cut in CUTS {
+        assert_eq!(target.result::<usize>(&format!("cut-{cut}")).await, WIDTH * TEXT_BYTES);
+    }
+}
+
+pub(crate) async fn a_move_that_is_cut_off_catches_up_with_its_source(rig: Rig) {
+    let (client, target) = (&rig.client, rig.other_hub().await);
+    for name in ["waiting", "purged"] {
+        client.start(WAIT.id(name), String::new()).await.unwrap();
+    }
+    // A task with all that a chunk cannot say at once.
+    let (waiting, token, later) = (id("waiting"), token(), TaskStart::At(rig.store.now().await + HOUR));
+    rig.store.apply(unguarded(&waiting, task(KEY, TaskStart::Leased(token, LONG)))).await;
+    rig.store.apply(on(&waiting, Expect::Any).op(task_update(token, Some(body("half")), later))).await;
+    rig.store.apply(unguarded(&waiting, Op::CancelTask(KEY))).await;
+
+    rig.rule("A move that is cut off leaves both hubs closed, and only the source can be opened again.");
+    // Closing the target takes seven writes. Then come the two heads, and the task's progress.
+    let (source, mortal) = (mover(&rig).await, Mortal::new(target.store.backend.clone(), 10));
+    assert!(mortal.dies_during(source.move_to(mortal.clone())).await);
+    assert!(target.store.head(&waiting).await.is_some(), "the cut came before the copy");
+    let refusal = target.client.start(ECHO, String::new()).await.unwrap_err().to_string();
+    assert!(refusal.contains("only part of a hub"), "{refusal}");
+    assert!(matches!(mover(&target).await.reopen(true).await, Err(MoveError::Closed(_))));
+    assert!(source.reopen(false).await.unwrap());
+
+    rig.rule("Run again, a move makes the target hold what the source holds by then, and nothing else.");
+    client.raise("waiting", GO, "first".to_owned()).await.unwrap();
+    client.raise("waiting", GO, "second".to_owned()).await.unwrap();
+    client.terminate("purged").await.unwrap();
+    client.purge("purged").await.unwrap();
+    client.start(ECHO.id("new"), "echo".to_owned()).await.unwrap();
+    let totals = source.move_to(target.connect().await).await.unwrap();
+    assert_eq!((totals.instances, totals.messages, totals.tasks), (2, 2, 1));
+    assert_eq!(target.store.tasks(&waiting).await, rig.store.tasks(&waiting).await);
+    target.store.apply(unguarded(&waiting, Op::RemoveTask(KEY))).await;
+    let _worker = cast(target.worker()).start().unwrap();
+    assert_eq!(target.result::<String>("waiting").await, "first");
+    assert_eq!(target.result::<String>("new").await, "echo");
+    assert_eq!(client.get("new").await.unwrap().unwrap().status, Status::Pending);
+    assert_eq!(target.store.contents(&id("purged")).await, Default::default());
+}
+
+pub(crate) async fn a_move_finds_an_idle_worker(rig: Rig) {
+    rig.rule("A worker with nothing to do, and on another connection, keeps a move from starting.");
+    let _worker = Worker::builder(rig.connect().await).orchestration(fan(0), fan_out).start().unwrap();
+    let source = mover(&rig).await.listen_for(LONG);
+    let refusal = source.move_to(rig.other_hub().await.connect().await).await.unwrap_err();
+    assert!(matches!(refusal, MoveError::WorkersActive { side: "source", .. }), "{refusal}");
+    assert_eq!(source.closure().await.unwrap(), None);
+}
