@@ -17,6 +17,7 @@ mod show;
 mod start;
 mod steer;
 mod store;
+mod telemetry;
 mod text;
 mod timeline;
 mod top;

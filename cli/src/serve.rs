@@ -11,8 +11,8 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, ValueEnum};
 use outlast_server::{Dialect, Listen, ListenError, Sidecar};
-use tracing::Level;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+use crate::telemetry;
 
 use crate::parse::duration;
 
@@ -30,7 +30,7 @@ pub(crate) struct Serve {
     /// Where to serve gRPC. Port 0 picks a free one
     #[arg(long, value_name = "ADDRESS", env = "OUTLAST_GRPC", default_value = "127.0.0.1:4001", value_parser = address)]
     grpc: SocketAddr,
-    /// Where to serve health checks over HTTP
+    /// Where to serve the HTTP API and the dashboard
     #[arg(long, value_name = "ADDRESS", env = "OUTLAST_HTTP", default_value = "127.0.0.1:3500", value_parser = address)]
     http: SocketAddr,
     /// The token that every call must show. Other users can see flags, so prefer the variable
@@ -39,7 +39,7 @@ pub(crate) struct Serve {
     /// Listen beyond loopback although there is no token
     #[arg(long)]
     allow_unauthenticated: bool,
-    /// Serve gRPC over TLS, with this certificate chain in PEM
+    /// Serve gRPC and HTTP over TLS, with this certificate chain in PEM
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The certificate's private key in PEM
@@ -63,9 +63,8 @@ pub(crate) struct Serve {
     /// How long a stop waits for running activities
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
     shutdown_grace: Duration,
-    /// The least that is logged: error, warn, info, debug or trace
-    #[arg(long, value_name = "LEVEL", env = "OUTLAST_LOG", default_value = "info")]
-    log: Level,
+    #[command(flatten)]
+    telemetry: telemetry::Settings,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -76,14 +75,8 @@ enum Vendor {
 
 impl Serve {
     pub(crate) async fn run(self) -> Result<()> {
-        // Drivers can log what they send, passwords included.
-        let own = Targets::new().with_target("outlast", self.log).with_default(self.log.min(Level::WARN));
-        tracing_subscriber::registry()
-            .with(tracing_subscriber::fmt::layer().with_writer(io::stderr))
-            .with(own)
-            .init();
-
-        let mut listen = Listen::grpc(self.grpc).http(self.http);
+        let telemetry = self.telemetry.install()?;
+        let mut listen = Listen::grpc(self.grpc).http(self.http).metrics(telemetry.metrics());
         if let Some((certificates, key)) = self.tls_cert.as_deref().zip(self.tls_key.as_deref()) {
             listen = listen.tls(pem(certificates, "certificate")?, pem(key, "private key")?);
         }
@@ -112,7 +105,9 @@ impl Serve {
         let (grpc, http) = (listening.grpc_address(), listening.http_address().unwrap_or(self.http));
         // Nobody may be reading, and that is no reason to stop.
         let _ = writeln!(io::stdout(), "listening: grpc {grpc}, http {http}");
-        Ok(listening.serve(stop).await?)
+        let served = listening.serve(stop).await;
+        telemetry.finish().await;
+        Ok(served?)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    HistoryEvent, InstanceId, Invalid, SavedHistory,
+    ExecutionId, HistoryEvent, InstanceId, Invalid, SavedHistory,
     engine::{Fault, HistoryReader, Position, Record},
 };
 
@@ -12,9 +12,9 @@ use crate::{Client, Error, Verb};
 #[must_use = "nothing happens until it is awaited"]
 #[derive(Debug)]
 pub struct History {
-    client: Client,
-    id: Result<InstanceId, Invalid>,
-    execution: Option<u32>,
+    pub(crate) client: Client,
+    pub(crate) id: Result<InstanceId, Invalid>,
+    pub(crate) execution: Option<u32>,
 }
 
 impl Client {
@@ -46,19 +46,33 @@ impl History {
     async fn send(self) -> Result<SavedHistory, Error> {
         let (client, id, wanted) = (&self.client, &self.id?, self.execution);
         let read = |record: Record| async move {
-            let current = record.execution.number();
-            let execution = record.execution.numbered(wanted.unwrap_or(current));
-            let events = match execution.number() {
-                number if number == current => client.events(id, &record).await?,
-                number if number > current || number < record.oldest_kept_execution() => {
-                    return Ok(Err(Error::NoSuchExecution { id: id.clone(), number, current }));
-                }
-                _ => HistoryReader::earlier(&client.store, id, execution).rest().await?,
+            let execution = match kept_execution(id, &record, wanted) {
+                Ok(execution) => execution,
+                Err(error) => return Ok(Err(error)),
+            };
+            let events = if execution == record.execution {
+                client.events(id, &record).await?
+            } else {
+                HistoryReader::earlier(&client.store, id, execution).rest().await?
             };
             Ok(Ok(SavedHistory::new(id.clone(), execution, events)))
         };
         client.consistently(id, read).await?.ok_or_else(|| Error::NotFound { id: id.clone() })?
     }
+}
+
+/// The execution with this number, or else the current one, if its history is kept.
+pub(crate) fn kept_execution(
+    id: &InstanceId,
+    record: &Record,
+    number: Option<u32>,
+) -> Result<ExecutionId, Error> {
+    let current = record.execution.number();
+    let number = number.unwrap_or(current);
+    if !(record.oldest_kept_execution()..=current).contains(&number) {
+        return Err(Error::NoSuchExecution { id: id.clone(), number, current });
+    }
+    Ok(record.execution.numbered(number))
 }
 
 impl IntoFuture for History {

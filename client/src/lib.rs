@@ -28,11 +28,14 @@
 
 mod again;
 mod bulk;
+mod children;
 mod client;
 mod counts;
 mod descent;
 mod entities;
 mod error;
+#[doc(hidden)]
+pub mod excerpt;
 mod gate;
 mod graphs;
 mod history;

@@ -130,10 +130,7 @@ impl List {
     }
 
     fn check(&self) -> Result<(), Invalid> {
-        if !(1..=MOST_PER_PAGE).contains(&self.page_size) {
-            let problem = format!("must be from 1 to {MOST_PER_PAGE}, but is {}", self.page_size);
-            return Err(Invalid::malformed("the page size", problem));
-        }
+        check_page_size(self.page_size)?;
         self.filter.name.iter().try_for_each(|name| check_name("the orchestration's name", name))?;
         self.filter.version.iter().flatten().try_for_each(|version| check_name("the version", version))?;
         self.filter.id_prefix.iter().try_for_each(|prefix| InstanceId::new(prefix).map(drop))?;
@@ -181,6 +178,14 @@ impl List {
         }
         Ok((instances, after.map(PageToken)))
     }
+}
+
+pub(crate) fn check_page_size(page_size: usize) -> Result<(), Invalid> {
+    if !(1..=MOST_PER_PAGE).contains(&page_size) {
+        let problem = format!("must be from 1 to {MOST_PER_PAGE}, but is {page_size}");
+        return Err(Invalid::malformed("the page size", problem));
+    }
+    Ok(())
 }
 
 /// An instance whose record is unreadable has no name, and no known place for a page to end at.

@@ -4,9 +4,10 @@ use std::{fmt, marker::PhantomData};
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    ExecutionId, InstanceId, Invalid, Orchestration, Payload,
+    ExecutionId, InstanceId, Invalid, Orchestration, Payload, Status,
     backend::StoreError,
     engine::{Command, NewInstance, StartOptions, Steered, create, steer},
+    limits::PAYLOAD_BYTES,
 };
 use serde::Serialize;
 
@@ -37,6 +38,7 @@ pub struct Start<O> {
     options: StartOptions,
     input: Result<Payload, Invalid>,
     if_exists: IfExists,
+    replaceable: Option<Vec<Status>>,
     output: PhantomData<fn() -> O>,
 }
 
@@ -54,7 +56,14 @@ impl Client {
     pub fn start<I: Serialize, O>(&self, orchestration: Orchestration<I, O>, input: I) -> Start<O> {
         let options = orchestration.into_options();
         let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input);
-        Start { client: self.clone(), options, input, if_exists: IfExists::default(), output: PhantomData }
+        Start {
+            client: self.clone(),
+            options,
+            input,
+            if_exists: IfExists::default(),
+            replaceable: None,
+            output: PhantomData,
+        }
     }
 
     /// A UUID of version 7. It starts with the time, which keeps a store's newest rows together.
@@ -73,10 +82,24 @@ impl<O> Start<O> {
         Self { if_exists, ..self }
     }
 
+    /// For text from another language, which need not be JSON.
+    #[doc(hidden)]
+    pub fn verbatim(self, input: Payload) -> Self {
+        let checked =
+            input.check(format_args!("the input of orchestration {:?}", self.options.name), PAYLOAD_BYTES);
+        Self { input: checked.map(|()| input), ..self }
+    }
+
+    /// Replaces an instance that has the id, but only if it has one of these statuses.
+    #[doc(hidden)]
+    pub fn replacing(self, statuses: Vec<Status>) -> Self {
+        Self { if_exists: IfExists::Replace, replaceable: Some(statuses), ..self }
+    }
+
     async fn send(self, id: Result<InstanceId, Invalid>, headers: Headers) -> Result<Handle<O>, Error> {
-        let (Self { client, options, input, if_exists, .. }, id) = (self, id?);
+        let (Self { client, options, input, if_exists, replaceable, .. }, id) = (self, id?);
         let new = NewInstance::new(id.clone(), options, input?).for_caller(headers, false)?;
-        client.create(id, new, if_exists).await
+        client.create(id, replaceable.into_iter().fold(new, NewInstance::replacing), if_exists).await
     }
 }
 

@@ -16,6 +16,7 @@ tested_docs! {
     entities: "docs/entities.md",
     graphs: "docs/graphs.md",
     guide: "docs/guide.md",
+    http: "docs/http.md",
     managing: "docs/managing.md",
     observing: "docs/observing.md",
     stores: "docs/stores.md",

@@ -1,33 +1,42 @@
-//! Whether the sidecar can serve, over gRPC and over HTTP. Probes carry no token, so these need none.
+//! Whether the server can serve, over gRPC and over HTTP. Probes carry no token, so these need none.
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Router, extract::State, http::StatusCode, routing::get};
+use axum::{extract::State, http::StatusCode};
+use outlast_client::Client;
 use outlast_core::engine::guest::roster;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use crate::{grpc::SERVICE, sidecar::Hub};
+use crate::{Api, grpc::SERVICE, http::Route, sidecar::Hub};
 
 /// How long the store may take to answer, and how often it is asked for gRPC's health service.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-pub(crate) fn routes(hub: Arc<Hub>) -> Router {
-    Router::new()
-        .route("/healthz", get(async || "alive\n"))
-        .route("/readyz", get(ready))
+pub(crate) fn routes() -> Vec<Route> {
+    let readiness = |route: Route, name, status| {
+        let route = route.named(name, "Says whether the store answers, and the server is not stopping");
+        route.lenient().says(status, "It is ready").says(503, "It is not")
+    };
+    vec![
+        Route::get("/healthz", None, async || "alive\n")
+            .named("alive", "Says that the process is up")
+            .lenient()
+            .says(200, "It is"),
+        readiness(Route::get("/readyz", None, ready), "ready", 200),
         // Dapr's SDKs wait for these.
-        .route("/v1.0/healthz", get(ready_for_dapr))
-        .route("/v1.0/healthz/outbound", get(ready_for_dapr))
-        .with_state(hub)
+        readiness(Route::get("/v1.0/healthz", None, ready_for_dapr), "dapr_ready", 204),
+        readiness(Route::get("/v1.0/healthz/outbound", None, ready_for_dapr), "dapr_outbound_ready", 204),
+    ]
 }
 
 /// Keeps gRPC's health service up to date, until the sidecar stops.
 pub(crate) async fn report(hub: Arc<Hub>, mut reporter: HealthReporter) {
     let mut last = None;
     while !hub.stopped.is_cancelled() {
-        let status =
-            if trouble(&hub).await.is_none() { ServingStatus::Serving } else { ServingStatus::NotServing };
+        let trouble = trouble(&hub.client, &hub.stopping).await;
+        let status = if trouble.is_none() { ServingStatus::Serving } else { ServingStatus::NotServing };
         if last.replace(status) != Some(status) {
             for service in ["", SERVICE] {
                 reporter.set_service_status(service, status).await;
@@ -42,18 +51,20 @@ pub(crate) async fn report(hub: Arc<Hub>, mut reporter: HealthReporter) {
     }
 }
 
-async fn ready(State(hub): State<Arc<Hub>>) -> (StatusCode, &'static str) {
-    trouble(&hub).await.map_or((StatusCode::OK, "ready\n"), |why| (StatusCode::SERVICE_UNAVAILABLE, why))
+async fn ready(State(api): State<Api>) -> (StatusCode, &'static str) {
+    let trouble = trouble(&api.client, &api.stopping).await;
+    trouble.map_or((StatusCode::OK, "ready\n"), |why| (StatusCode::SERVICE_UNAVAILABLE, why))
 }
 
-async fn ready_for_dapr(State(hub): State<Arc<Hub>>) -> StatusCode {
-    trouble(&hub).await.map_or(StatusCode::NO_CONTENT, |_| StatusCode::SERVICE_UNAVAILABLE)
+async fn ready_for_dapr(State(api): State<Api>) -> StatusCode {
+    let trouble = trouble(&api.client, &api.stopping).await;
+    trouble.map_or(StatusCode::NO_CONTENT, |_| StatusCode::SERVICE_UNAVAILABLE)
 }
 
-async fn trouble(hub: &Hub) -> Option<&'static str> {
-    if hub.stopping.is_cancelled() {
+async fn trouble(client: &Client, stopping: &CancellationToken) -> Option<&'static str> {
+    if stopping.is_cancelled() {
         return Some("the sidecar is stopping\n");
     }
-    let answer = timeout(PATIENCE, hub.client.store().backend().instance(&roster::holder())).await;
+    let answer = timeout(PATIENCE, client.store().backend().instance(&roster::holder())).await;
     (!matches!(answer, Ok(Ok(_)))).then_some("the store does not answer\n")
 }

@@ -23,6 +23,8 @@
 //! # }
 //! ```
 //!
+//! An [`Api`] serves a hub over HTTP, with a dashboard, by itself or in your own axum router.
+//!
 //! [`AzureFunctions`] goes the other way: it serves Rust code to the host of Azure Functions.
 
 mod access;
@@ -32,10 +34,13 @@ mod health;
 mod http;
 mod listen;
 mod sidecar;
+#[doc(hidden)]
+pub mod view;
 mod wire;
 
 pub use access::{Access, AccessBuilder, Oidc, Permission};
 pub use functions::AzureFunctions;
+pub use http::Api;
 pub use listen::{Listen, ListenError, Listening};
 pub use outlast_core::Invalid;
 pub use sidecar::{Sidecar, SidecarBuilder};

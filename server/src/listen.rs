@@ -1,6 +1,6 @@
 //! A sidecar's own servers: gRPC on one port, and HTTP on another.
 
-use std::{fmt, io, net::SocketAddr, time::Duration};
+use std::{fmt, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::{net::TcpListener, time::sleep};
 use tonic::{
@@ -8,7 +8,11 @@ use tonic::{
     transport::{Identity, Server, ServerTlsConfig, server::TcpIncoming},
 };
 
-use crate::{Sidecar, grpc, health, wire::proto};
+use crate::{
+    Api, Sidecar, grpc, health,
+    http::{Render, Tls},
+    wire::proto,
+};
 
 /// A peer is pinged after this much silence, and dropped if it takes as long again to answer.
 const KEEPALIVE: Duration = Duration::from_secs(5);
@@ -21,7 +25,9 @@ const LAST_CALLS: Duration = Duration::from_secs(2);
 pub struct Listen {
     grpc: SocketAddr,
     http: Option<SocketAddr>,
-    tls: Option<Identity>,
+    /// A certificate chain and its key.
+    tls: Option<(Vec<u8>, Vec<u8>)>,
+    metrics: Option<Render>,
     is_open_to_all: bool,
 }
 
@@ -32,6 +38,8 @@ pub struct Listening {
     server: Server,
     grpc: (TcpListener, SocketAddr),
     http: Option<(TcpListener, SocketAddr)>,
+    api: Api,
+    https: Option<Tls>,
 }
 
 /// Why a server cannot listen, or has stopped listening.
@@ -61,17 +69,23 @@ pub enum ListenError {
 impl Listen {
     /// Serves gRPC at this address. Port 0 picks a free port.
     pub fn grpc(address: SocketAddr) -> Self {
-        Self { grpc: address, http: None, tls: None, is_open_to_all: false }
+        Self { grpc: address, http: None, tls: None, metrics: None, is_open_to_all: false }
     }
 
-    /// Also serves health checks over HTTP, at this address.
+    /// Also serves the HTTP [`Api`], at this address.
     pub fn http(self, address: SocketAddr) -> Self {
         Self { http: Some(address), ..self }
     }
 
-    /// Serves gRPC over TLS, with a certificate chain and its key in PEM.
+    /// Answers `/metrics` with what `render` gives, which is Prometheus' text format.
+    pub fn metrics(self, render: impl Fn() -> String + Send + Sync + 'static) -> Self {
+        Self { metrics: Some(Arc::new(render)), ..self }
+    }
+
+    /// Serves both over TLS, with a certificate chain and its key in PEM. The health checks over HTTP also
+    /// answer without it.
     pub fn tls(self, certificates: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
-        Self { tls: Some(Identity::from_pem(certificates, key)), ..self }
+        Self { tls: Some((certificates.as_ref().to_vec(), key.as_ref().to_vec())), ..self }
     }
 
     /// Allows addresses beyond loopback although the sidecar has no authentication.
@@ -91,7 +105,10 @@ impl Sidecar {
         let mut server = Server::builder()
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(KEEPALIVE));
-        if let Some(identity) = listen.tls {
+        let mut https = None;
+        if let Some((certificates, key)) = listen.tls {
+            https = Some(Tls::new(&certificates, &key).map_err(ListenError::Tls)?);
+            let identity = Identity::from_pem(certificates, key);
             let config = ServerTlsConfig::new().identity(identity).timeout(KEEPALIVE * 2);
             server = server.tls_config(config).map_err(|error| ListenError::Tls(error.into()))?;
         }
@@ -100,7 +117,9 @@ impl Sidecar {
             Some(address) => Some(bind(address).await?),
             None => None,
         };
-        Ok(Listening { sidecar: self, server, grpc: bind(listen.grpc).await?, http })
+        let mut api = Api::new(self.hub.client.clone(), self.hub.access.clone()).queue(&self.hub.queue);
+        (api.metrics, api.stopping) = (listen.metrics, self.hub.stopping.clone());
+        Ok(Listening { sidecar: self, server, grpc: bind(listen.grpc).await?, http, api, https })
     }
 }
 
@@ -122,7 +141,7 @@ impl Listening {
 
     /// Serves until `stop` is ready, and then [shuts down](Sidecar::shutdown).
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), ListenError> {
-        let Self { sidecar, mut server, grpc, http } = self;
+        let Self { sidecar, mut server, grpc, http, api, https } = self;
         let (hub, (reporter, health_service)) =
             (sidecar.hub.clone(), tonic_health::server::health_reporter());
         let routes = grpc::routes(&hub, reflection().map_err(failed)?).add_service(health_service);
@@ -134,7 +153,10 @@ impl Listening {
         };
         let http = async {
             let Some((listener, _)) = http else { return Ok(()) };
-            let serving = axum::serve(listener, hub.access.protect(health::routes(hub.clone())));
+            if let Some(https) = https {
+                return https.serve(listener, &api, &hub.stopped).await.map_err(failed);
+            }
+            let serving = axum::serve(listener, api.routes::<()>());
             serving.with_graceful_shutdown(hub.stopped.clone().cancelled_owned()).await.map_err(failed)
         };
         let report = async {

@@ -2,6 +2,7 @@
 
 mod bulk;
 mod diagnosis;
+mod http;
 mod hub;
 mod inputs;
 mod instances;

@@ -16,7 +16,7 @@ fn two_identities() -> TempDir {
     folder
 }
 
-fn openssl(folder: &TempDir, arguments: &str) {
+pub(crate) fn openssl(folder: &TempDir, arguments: &str) {
     let made = Command::new("openssl").args(arguments.split(' ')).current_dir(folder).output().unwrap();
     assert!(made.status.success(), "{made:?}");
 }

@@ -17,7 +17,7 @@ use crate::wire::{self, from_status, from_time, from_trace, payload, present, pr
 
 /// Dapr's `enforceUniqueInstanceId`.
 pub(super) const DAPRS_START: &[(u32, WireType)] = &[(10, WireType::Varint)];
-pub(super) const ENDED: [Status; 4] =
+pub(crate) const ENDED: [Status; 4] =
     [Status::Completed, Status::Failed, Status::Terminated, Status::Cancelled];
 /// How long a wait gives an instance to appear. An entity or a parent may be about to start it.
 const APPEARS_WITHIN: Duration = Duration::from_secs(5);
@@ -63,7 +63,7 @@ pub(super) async fn start(
 }
 
 /// SDKs make a child's id from its parent's, so the new parent would find those ids taken.
-async fn has_running_child(client: &Client, id: &InstanceId) -> Result<bool, Error> {
+pub(crate) async fn has_running_child(client: &Client, id: &InstanceId) -> Result<bool, Error> {
     let (store, mut first) = (client.store(), Key::MIN);
     loop {
         let page = children(store, id, first).await?;

@@ -20,6 +20,7 @@ use axum::{
     routing::post,
 };
 use call::{Call, serve};
+pub(crate) use instances::{ENDED, has_running_child};
 use tonic::{Status, service::Routes};
 
 use crate::{Permission, access::Caller, sidecar::Hub};

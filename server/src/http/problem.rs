@@ -4,25 +4,78 @@ use axum::{
     http::{StatusCode, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
 };
+use outlast_client::{Error, StoreError};
+use outlast_core::{
+    Invalid,
+    limits::{PAYLOAD_BYTES, QUERY_BYTES},
+};
+use serde::Serialize;
 use serde_json::json;
+use utoipa::ToSchema;
+
+pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
 /// Why a request has failed.
-#[derive(Debug)]
+#[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct Problem {
-    status: StatusCode,
+    /// The name of the status.
+    title: &'static str,
+    status: u16,
+    /// The cause.
     detail: String,
 }
 
 impl Problem {
     pub(crate) fn new(status: StatusCode, detail: impl Into<String>) -> Self {
-        Self { status, detail: detail.into() }
+        let title = status.canonical_reason().unwrap_or_default();
+        Self { title, status: status.as_u16(), detail: detail.into() }
+    }
+
+    pub(super) fn bad_request(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, detail)
+    }
+
+    pub(super) fn missing(what: &str, id: &str) -> Self {
+        Self::new(StatusCode::NOT_FOUND, format!("no {what} has the id {id:?}"))
+    }
+}
+
+impl From<Invalid> for Problem {
+    fn from(invalid: Invalid) -> Self {
+        let status = match invalid {
+            Invalid::TooLarge { limit: PAYLOAD_BYTES | QUERY_BYTES, .. } => StatusCode::PAYLOAD_TOO_LARGE,
+            _ => StatusCode::BAD_REQUEST,
+        };
+        Self::new(status, invalid.to_string())
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::Invalid(invalid) => return invalid.into(),
+            Error::NotFound { .. } | Error::NoSuchExecution { .. } | Error::NoSuchSchedule { .. } => {
+                StatusCode::NOT_FOUND
+            }
+            Error::AlreadyExists { .. }
+            | Error::ScheduleExists { .. }
+            | Error::Ended { .. }
+            | Error::NotEnded { .. }
+            | Error::NotFailed { .. } => StatusCode::CONFLICT,
+            Error::Refused { .. } => StatusCode::FORBIDDEN,
+            Error::QueryFailed { .. } => StatusCode::UNPROCESSABLE_ENTITY,
+            Error::NoWorker { .. } | Error::Timeout { .. } => StatusCode::GATEWAY_TIMEOUT,
+            Error::Store(StoreError::Unavailable(_)) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Store(StoreError::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self::new(status, error.to_string())
     }
 }
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let Self { status, detail } = self;
-        let body = json!({ "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail });
-        (status, [(CONTENT_TYPE, "application/problem+json")], body.to_string()).into_response()
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        (status, [(CONTENT_TYPE, MEDIA_TYPE)], json!(self).to_string()).into_response()
     }
 }

@@ -7,6 +7,7 @@ mod dapr;
 mod entities;
 mod functions;
 mod host;
+mod http;
 mod mixed;
 mod oidc;
 mod origins;

@@ -1,0 +1,101 @@
+//! Sending an instance an event, steering it, and purging it.
+
+use axum::extract::State;
+use outlast_client::{Event, Terminate};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema, openapi::Required};
+
+use super::{
+    Api, Problem, Route,
+    reply::{Reply, done, json},
+    request::{Body, Fields, Id, Name, Query},
+};
+use crate::{
+    Permission::{Purge, RaiseEvent, Steer},
+    view::Json,
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::post("/api/v1/instances/{id}/events/{name}", RaiseEvent, raise)
+            .named("raise", "Sends an event to an instance that has not ended")
+            .body::<Json>(Required::False)
+            .acknowledges(),
+        Route::post("/api/v1/instances/{id}/suspend", Steer, suspend)
+            .named("suspend", "Pauses an instance")
+            .acknowledges(),
+        Route::post("/api/v1/instances/{id}/resume", Steer, resume)
+            .named("resume", "Lets a suspended instance go on, and has a stalled one tried again")
+            .acknowledges(),
+        Route::post("/api/v1/instances/{id}/cancel", Steer, cancel)
+            .named("cancel", "Asks an instance to cancel, so that its code can clean up")
+            .acknowledges(),
+        Route::post("/api/v1/instances/{id}/terminate", Steer, terminate)
+            .named("terminate", "Ends an instance at once, without running its code")
+            .body::<Termination>(Required::False)
+            .acknowledges(),
+        Route::post("/api/v1/instances/{id}/rewind", Steer, rewind)
+            .named("rewind", "Takes a failed instance back to the step that failed")
+            .acknowledges(),
+        Route::delete("/api/v1/instances/{id}", Purge, purge)
+            .named("purge", "Removes an instance that has ended")
+            .parameters::<Reach>()
+            .gives::<Purged>(200, "It is gone"),
+    ]
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Termination {
+    output: Option<Json>,
+    /// Also terminates all its descendants.
+    cascade: Option<bool>,
+}
+
+#[derive(Deserialize, IntoParams)]
+struct Reach {
+    /// Also purges all its descendants.
+    cascade: Option<bool>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Purged {
+    /// How many instances were removed.
+    purged: u64,
+}
+
+async fn raise(State(api): State<Api>, Id(id): Id, Name(name): Name, body: Body) -> Reply {
+    let raise = api.client.raise(id, Event::named(name), body.payload()?);
+    Ok(raise.await.map(done)?)
+}
+
+async fn suspend(State(api): State<Api>, Id(id): Id) -> Reply {
+    Ok(api.client.suspend(id).await.map(done)?)
+}
+
+async fn resume(State(api): State<Api>, Id(id): Id) -> Reply {
+    Ok(api.client.resume(id).await.map(done)?)
+}
+
+async fn cancel(State(api): State<Api>, Id(id): Id) -> Reply {
+    Ok(api.client.cancel(id).await.map(done)?)
+}
+
+async fn terminate(State(api): State<Api>, Id(id): Id, Fields(how): Fields<Termination>) -> Reply {
+    let terminate = how.output.into_iter().fold(api.client.terminate(id), Terminate::output);
+    let terminate = if how.cascade == Some(true) { terminate.cascade() } else { terminate };
+    Ok(terminate.await.map(done)?)
+}
+
+async fn rewind(State(api): State<Api>, Id(id): Id) -> Reply {
+    Ok(api.client.rewind(id).await.map(done)?)
+}
+
+async fn purge(State(api): State<Api>, Id(id): Id, Query(reach): Query<Reach>) -> Reply {
+    let purge = api.client.purge(&id);
+    let purge = if reach.cascade == Some(true) { purge.cascade() } else { purge };
+    match purge.await? {
+        0 => Err(Problem::missing("instance", &id)),
+        purged => json(&Purged { purged }),
+    }
+}

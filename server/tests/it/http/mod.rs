@@ -1,0 +1,12 @@
+//! The HTTP API on SQLite, with a Rust worker beside it.
+
+mod cloud_events;
+mod dapr;
+mod history;
+mod instances;
+mod mounting;
+mod permissions;
+mod refusals;
+mod search;
+mod site;
+mod standing;
