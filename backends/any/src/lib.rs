@@ -7,6 +7,7 @@
 //! | `postgres://…`, `postgresql://…` | `postgres` |
 //! | `redis://…`, `rediss://…`, `redis+cluster://…`, `rediss+cluster://…` | `redis` |
 //! | `dynamodb://TABLE?region=…` | `dynamodb` |
+//! | `outlast://…`, `outlasts://…` | `remote` |
 //!
 //! The parameter `hub=NAME` picks the hub. Any other goes to the store's own crate.
 //!

@@ -36,6 +36,8 @@ pub async fn open(url: impl AsRef<str>) -> Result<AnyBackend, StoreError> {
         Store::Redis => Arc::new(outlast_redis::Redis::builder(&address).hub(hub).open().await?),
         #[cfg(feature = "dynamodb")]
         Store::DynamoDb => Arc::new(outlast_dynamodb::DynamoDb::builder(&address).hub(hub).open().await?),
+        #[cfg(feature = "remote")]
+        Store::Remote => Arc::new(outlast_remote::Remote::open(&address).await?),
         _ => {
             let feature = store.feature();
             let problem =

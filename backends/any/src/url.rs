@@ -2,8 +2,7 @@
 
 use outlast_core::backend::{Hub, StoreError};
 
-const FORMS: &str =
-    "memory:, sqlite:PATH, postgres://…, redis://…, rediss://…, redis+cluster://… or dynamodb://TABLE";
+const FORMS: &str = "memory:, sqlite:PATH, postgres://…, redis://…, rediss://…, redis+cluster://…, dynamodb://TABLE or outlast://…";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Store {
@@ -12,6 +11,7 @@ pub(crate) enum Store {
     Postgres,
     Redis,
     DynamoDb,
+    Remote,
 }
 
 pub(crate) struct Url {
@@ -29,6 +29,7 @@ impl Store {
             Self::Postgres => "postgres",
             Self::Redis => "redis",
             Self::DynamoDb => "dynamodb",
+            Self::Remote => "remote",
         }
     }
 }
@@ -47,6 +48,7 @@ impl Url {
             "postgres" | "postgresql" => Store::Postgres,
             "redis" | "rediss" | "redis+cluster" | "rediss+cluster" => Store::Redis,
             "dynamodb" => Store::DynamoDb,
+            "outlast" | "outlasts" => Store::Remote,
             other => return Err(mistyped(format!("has the unknown scheme `{other}:`; use {FORMS}"))),
         };
         let (place, query) = rest.rsplit_once('?').unwrap_or((rest, ""));
@@ -54,6 +56,9 @@ impl Url {
             query.split('&').filter(|pair| !pair.is_empty()).partition(|pair| pair.starts_with("hub="));
         let hub = match hubs[..] {
             [] => Hub::default(),
+            _ if store == Store::Remote => {
+                return Err(mistyped("cannot name a hub: the server's own store URL does that"));
+            }
             [pair] => Hub::new(&pair["hub=".len()..])?,
             _ => return Err(mistyped("names its hub more than once")),
         };

@@ -39,6 +39,8 @@ mod layer;
 mod listing;
 mod queue;
 mod read;
+#[doc(hidden)]
+pub mod remote;
 mod schedule;
 mod upkeep;
 mod validate;
@@ -62,7 +64,7 @@ pub use read::{Entry, InboxQuery, Scan, Section, StoredInstance, StoredTask};
 pub use schedule::{Schedule, TaskSchedule};
 pub use upkeep::{Census, Finding, Health, QueueDepth, Recount};
 pub use values::{Hub, Key, Millis, Revision, Route, Token};
-pub use wakeups::{Hints, Subscription, Topic, Wakeups};
+pub use wakeups::{Hints, Subscription, Tap, Topic, Wakeups};
 pub use write_limits::WriteLimits;
 
 use crate::InstanceId;

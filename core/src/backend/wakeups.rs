@@ -89,6 +89,7 @@ struct Shared {
 #[derive(Debug, Default)]
 struct Subscribers {
     signals: BTreeMap<(Topic, u64), Arc<Signal>>,
+    taps: BTreeMap<u64, Arc<(Mutex<Hints>, Signal)>>,
     serial: u64,
 }
 
@@ -125,12 +126,31 @@ impl Wakeups {
         for topic in topics {
             let subscribers = self.0.subscribers.lock();
             subscribers.signals.range((topic, 0)..=(topic, u64::MAX)).for_each(|(_, signal)| signal.raise());
+            for tap in subscribers.taps.values() {
+                tap.0.lock().extend([topic]);
+                tap.1.raise();
+            }
         }
     }
 
     /// Wakes all of this process's subscribers. Call it when hints may have been missed, as on reconnecting.
     pub fn notify_all(&self) {
-        self.0.subscribers.lock().signals.values().for_each(|signal| signal.raise());
+        let subscribers = self.0.subscribers.lock();
+        subscribers.signals.values().for_each(|signal| signal.raise());
+        for tap in subscribers.taps.values() {
+            tap.0.lock().everything = true;
+            tap.1.raise();
+        }
+    }
+
+    /// Starts to collect the hints on every topic, for a process that has no store of its own to hear them from.
+    #[doc(hidden)]
+    pub fn tap(&self) -> Tap {
+        let (mut subscribers, tapped) = (self.0.subscribers.lock(), Arc::<(Mutex<Hints>, Signal)>::default());
+        subscribers.serial += 1;
+        let serial = subscribers.serial;
+        subscribers.taps.insert(serial, tapped.clone());
+        Tap { wakeups: self.clone(), serial, tapped }
     }
 
     /// Wakes this process's subscribers to `topics`, and keeps the topics for [`outgoing`](Self::outgoing).
@@ -171,12 +191,43 @@ impl Wakeups {
         if text.starts_with(&self.0.origin) {
             return;
         }
-        let topic = |hex| Some(Topic(u32::from_str_radix(str::from_utf8(hex).ok()?, 16).ok()?));
-        let topics = text.as_bytes().get(self.0.origin.len()..).map(|hex| hex.chunks(8).map(topic).collect());
-        match topics {
-            Some(Some::<Vec<_>>(topics)) => self.notify(topics),
-            _ => self.notify_all(),
+        match self.topics(text) {
+            Some(topics) => self.notify(topics),
+            None => self.notify_all(),
         }
+    }
+
+    /// Announces what such a process has announced. Gives whether that could be read.
+    pub(super) fn pass_on(&self, text: &str) -> bool {
+        self.topics(text).map(|topics| self.announce(topics)).is_some()
+    }
+
+    fn topics(&self, text: &str) -> Option<Vec<Topic>> {
+        let topic = |hex| Some(Topic(u32::from_str_radix(str::from_utf8(hex).ok()?, 16).ok()?));
+        text.as_bytes().get(self.0.origin.len()..)?.chunks(8).map(topic).collect()
+    }
+}
+
+/// Collects all hints until it is dropped.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Tap {
+    wakeups: Wakeups,
+    serial: u64,
+    tapped: Arc<(Mutex<Hints>, Signal)>,
+}
+
+impl Tap {
+    /// Waits for hints, and takes all of them as one text to [`receive`](Wakeups::receive).
+    pub async fn next(&mut self) -> String {
+        self.tapped.1.wait().await;
+        self.wakeups.encode(&std::mem::take(&mut *self.tapped.0.lock()))
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        self.wakeups.0.subscribers.lock().taps.remove(&self.serial);
     }
 }
 

@@ -29,6 +29,7 @@ async fn a_mistyped_url_names_the_mistake_and_hides_the_password() {
         ("postgres:me:hunter2@127.0.0.1/db", "must start with `postgres://`"),
         ("redis://:hunter2@127.0.0.1?hub=No%20Good", "hub's name"),
         ("memory:?hub=a&hub=b", "more than once"),
+        ("outlast://:hunter2@127.0.0.1?hub=a", "cannot name a hub"),
         ("memory:hunter2", "takes no path"),
         ("sqlite:hub.db?password=hunter2", "other than `hub`"),
     ] {
@@ -43,6 +44,7 @@ async fn a_store_that_is_down_or_left_out_is_named() {
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     for (feature, is_on, url) in [
         ("postgres", cfg!(feature = "postgres"), format!("postgres://me:hunter2@127.0.0.1:{port}/db?hub=a")),
+        ("remote", cfg!(feature = "remote"), format!("outlast://:hunter2@127.0.0.1:{port}")),
         ("redis", cfg!(feature = "redis"), format!("redis://:hunter2@127.0.0.1:{port}?hub=a")),
         (
             "dynamodb",

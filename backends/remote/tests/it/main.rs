@@ -1,1 +1,4 @@
-//! The remote store.
+//! The remote store, against real servers on loopback.
+
+mod conformance;
+mod serving;

@@ -1,0 +1,112 @@
+//! The connection to the server, which tonic makes again whenever it breaks.
+
+use std::{fs, path::Path, time::Duration};
+
+use bytes::Bytes;
+use outlast_core::backend::{
+    StoreError,
+    remote::{CALL, Call, Reply, WATCH},
+};
+use rustls::{
+    RootCertStore,
+    pki_types::{CertificateDer, pem::PemObject},
+};
+use tonic::{
+    Request, Status, Streaming,
+    client::Grpc,
+    codegen::http::uri::PathAndQuery,
+    metadata::AsciiMetadataValue,
+    transport::{Channel, ClientTlsConfig, Endpoint},
+};
+use tonic_prost::ProstCodec;
+
+use crate::{error::store_error, url::Url};
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+/// The server is pinged after this much silence, and given up if it takes as long again to answer.
+const KEEPALIVE: Duration = Duration::from_secs(10);
+/// Longer than any store waits for a lock.
+const CALL_PATIENCE: Duration = Duration::from_secs(120);
+
+#[derive(Clone)]
+pub(crate) struct Link {
+    channel: Channel,
+    bearer: Option<AsciiMetadataValue>,
+    pub(crate) server: String,
+}
+
+impl Link {
+    pub(crate) fn new(url: Url) -> Result<Self, StoreError> {
+        let rejected =
+            |error: tonic::transport::Error| StoreError::Rejected(format!("{}: {error}", url.authority));
+        let scheme = if url.has_tls { "https" } else { "http" };
+        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{}", url.authority))
+            .map_err(rejected)?
+            .connect_timeout(CONNECT_PATIENCE)
+            .timeout(CALL_PATIENCE)
+            .http2_keep_alive_interval(KEEPALIVE)
+            .keep_alive_timeout(KEEPALIVE);
+        if url.has_tls {
+            let config = ClientTlsConfig::new().trust_anchors(roots(url.authorities.as_deref())?.roots);
+            endpoint = endpoint.tls_config(config.timeout(CONNECT_PATIENCE)).map_err(rejected)?;
+        }
+        let bearer = url.token.as_deref().map(bearer).transpose()?;
+        Ok(Self { channel: endpoint.connect_lazy(), bearer, server: url.authority })
+    }
+
+    pub(crate) async fn call<T: Reply>(&self, call: Call) -> Result<T, StoreError> {
+        T::from_bytes(&self.send(&call).await.map_err(|status| store_error(&self.server, &status))?)
+    }
+
+    pub(crate) async fn send(&self, call: &Call) -> Result<Bytes, Status> {
+        let (path, request) = (PathAndQuery::from_static(CALL), self.request(call.to_bytes()));
+        Ok(self.ready().await?.unary(request, path, ProstCodec::default()).await?.into_inner())
+    }
+
+    pub(crate) async fn watch(&self) -> Result<Streaming<String>, Status> {
+        let (path, request) = (PathAndQuery::from_static(WATCH), self.request(()));
+        Ok(self.ready().await?.server_streaming(request, path, ProstCodec::default()).await?.into_inner())
+    }
+
+    /// The size of a reply follows from the limits of the call that asked for it.
+    async fn ready(&self) -> Result<Grpc<Channel>, Status> {
+        let mut grpc = Grpc::new(self.channel.clone()).max_decoding_message_size(usize::MAX);
+        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
+        Ok(grpc)
+    }
+
+    fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(bearer) = &self.bearer {
+            request.metadata_mut().insert("authorization", bearer.clone());
+        }
+        request
+    }
+}
+
+fn bearer(token: &str) -> Result<AsciiMetadataValue, StoreError> {
+    let unfit = |_| StoreError::Rejected("the token must be printable ASCII".to_owned());
+    let mut value: AsciiMetadataValue = format!("Bearer {}", token.trim()).parse().map_err(unfit)?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+fn roots(file: Option<&Path>) -> Result<RootCertStore, StoreError> {
+    let certificates = match file {
+        None => rustls_native_certs::load_native_certs().certs,
+        Some(path) => {
+            let mut pem = fs::read(path)
+                .map_err(|error| StoreError::Rejected(format!("cannot read {path:?}: {error}")))?;
+            // PEM is ASCII, so this drops a byte order mark and the zeros of UTF-16.
+            pem.retain(|byte| (1..128).contains(byte));
+            CertificateDer::pem_slice_iter(&pem).flatten().collect()
+        }
+    };
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates);
+    if roots.is_empty() {
+        let place = file.map_or("this system".to_owned(), |path| format!("{path:?}"));
+        return Err(StoreError::Rejected(format!("{place} has no certificate to trust")));
+    }
+    Ok(roots)
+}
