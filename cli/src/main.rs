@@ -1,11 +1,13 @@
 //! `outlast`, the command line of the Outlast durable-execution engine.
 
 mod bulk;
+mod doctor;
 mod entity;
 mod filter;
 mod history;
 mod input;
 mod list;
+mod moving;
 mod output;
 mod pages;
 mod parse;
@@ -85,6 +87,16 @@ enum Command {
     Entity(entity::Entities),
     /// Shows counts by status and the backlog, live
     Top(top::Top),
+    /// Checks a store's reach, schema and durability settings
+    Doctor(doctor::Doctor),
+    /// Moves a hub to another store, with its running instances, timers and queued work
+    Migrate(moving::Migrate),
+    /// Writes a whole hub to a file
+    Export(moving::Export),
+    /// Fills an empty hub from a file
+    Import(moving::Import),
+    /// Gives up a move, and opens its source again
+    Reopen(moving::Reopen),
     /// Runs the gRPC sidecar, for the SDKs of Durable Task and Dapr
     Serve(serve::Serve),
     /// Prints a script that completes commands and flags in a shell
@@ -115,6 +127,11 @@ impl Command {
             Self::Schedule(schedules) => schedules.run().await,
             Self::Entity(entities) => entities.run().await,
             Self::Top(top) => top.run().await,
+            Self::Doctor(doctor) => doctor.run().await,
+            Self::Migrate(migrate) => migrate.run().await,
+            Self::Export(export) => export.run().await,
+            Self::Import(import) => import.run().await,
+            Self::Reopen(reopen) => reopen.run().await,
             Self::Serve(serve) => serve.run().await,
             Self::Completions { shell } => {
                 // The generator panics if it cannot write, so it gets no pipe.

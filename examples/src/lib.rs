@@ -18,6 +18,7 @@ tested_docs! {
     guide: "docs/guide.md",
     http: "docs/http.md",
     managing: "docs/managing.md",
+    moving: "docs/moving.md",
     observing: "docs/observing.md",
     stores: "docs/stores.md",
     testing: "docs/testing.md",
