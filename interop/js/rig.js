@@ -123,4 +123,4 @@ async function until(look) {
 
 const range = (length) => Array.from({ length }, (_, index) => index);
 
-module.exports = { Status, range, suite, until };
+module.exports = { PATIENCE, Rig, Status, range, suite, until };

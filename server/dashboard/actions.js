@@ -1,0 +1,156 @@
+// What can be done to instances, each offered only where the status and the caller's permissions allow it.
+
+import { call, path, post } from "./api.js";
+import { ask, atOnce, checkbox, field, input, jsonField } from "./dialog.js";
+import { counted } from "./format.js";
+import { checked, object } from "./json.js";
+import { button } from "./parts.js";
+import { address } from "./route.js";
+import { may } from "./session.js";
+
+/** @import { Summary } from "./types.js" */
+
+export function startButton() {
+  return may("create") && button("Start an instance", start, { kind: "primary", drawing: "plus", shortcut: "n" });
+}
+
+/** @param {Summary} instance */
+export function instanceButtons({ id, status, ended_at }) {
+  if (ended_at) {
+    return [
+      status === "failed" && may("steer") && button("Rewind", () => rewind(id), { kind: "primary", drawing: "rewind" }),
+      may("create") && button("Restart", () => restart(id), { drawing: "again" }),
+      may("purge") && button("Purge", () => purge(id), { kind: "danger", drawing: "trash" }),
+    ];
+  }
+  const isHalted = status === "suspended" || status === "stalled";
+  const resume = atOnce(() => steer(id, "resume", "Resumed"));
+  const suspend = atOnce(() => steer(id, "suspend", "Suspended"));
+  return [
+    may("raise_event") && button("Raise an event", () => raise(id), { drawing: "event" }),
+    may("steer") && [
+      isHalted && button("Resume", resume, { kind: "primary", drawing: "running" }),
+      status !== "suspended" && button("Suspend", suspend, { drawing: "suspended" }),
+      button("Cancel", () => cancel(id), { drawing: "cancelled" }),
+      button("Terminate", () => terminate(id), { kind: "danger", drawing: "terminated" }),
+    ],
+  ];
+}
+
+/** @param {string} id @param {number} step */
+export function rerunButton(id, step) {
+  const rerun = () =>
+    ask({
+      title: `Rerun from step ${step}`,
+      text: `A new instance begins with a copy of the history before this step, and takes the step again. ${id} stays as it is.`,
+      fields: field("New id", input("id"), "optional"),
+      verb: "Rerun",
+      act: (given) => begin(path("instances", id, "rerun"), object({ step, id: given.id || undefined })),
+    });
+  return may("create") && button("Rerun from here", rerun, { kind: "small", drawing: "again" });
+}
+
+/** @param {string} id @param {string} verb @param {string} done @param {string} [body] */
+async function steer(id, verb, done, body) {
+  await post(path("instances", id, verb), body);
+  return `${done} ${id}.`;
+}
+
+/** @param {string} route @param {string} body */
+async function begin(route, body) {
+  const { id } = await post(route, body);
+  location.hash = address("instances", id);
+  return `Started ${id}.`;
+}
+
+function start() {
+  ask({
+    title: "Start an instance",
+    fields: [
+      field("Orchestration", input("name", { required: true })),
+      field("Id", input("id"), "optional"),
+      jsonField("Input", "input"),
+      field("Version", input("version"), "optional"),
+      field("Task queue", input("queue"), "optional"),
+    ],
+    verb: "Start",
+    act({ input, ...given }) {
+      const named = Object.fromEntries(Object.entries(given).filter(([, value]) => value));
+      return begin(path("instances"), object(named, { input: checked("input", input) }));
+    },
+  });
+}
+
+/** @param {string} id */
+function raise(id) {
+  ask({
+    title: `Raise an event in ${id}`,
+    fields: [field("Event", input("name", { required: true })), jsonField("Data", "data")],
+    verb: "Raise",
+    async act({ name, data }) {
+      await post(path("instances", id, "events", name), checked("data", data));
+      return `Raised ${name}.`;
+    },
+  });
+}
+
+/** @param {string} id */
+function rewind(id) {
+  ask({
+    title: `Rewind ${id}?`,
+    text: "The step that failed runs again, and finished steps keep their results. Steps that began after the failure are forgotten, and their effects are not undone.",
+    verb: "Rewind",
+    act: () => steer(id, "rewind", "Rewound"),
+  });
+}
+
+/** @param {string} id */
+function restart(id) {
+  ask({
+    title: `Restart ${id}`,
+    text: "A new instance runs from the start, with the same input and options. This one stays as it is.",
+    fields: field("New id", input("id", { required: true, value: `${id}-again` })),
+    verb: "Restart",
+    act: (given) => begin(path("instances", id, "restart"), object(given)),
+  });
+}
+
+/** @param {string} id */
+function cancel(id) {
+  ask({
+    title: `Cancel ${id}?`,
+    text: "Its code is asked to stop, and can clean up first.",
+    verb: "Cancel it",
+    isDangerous: true,
+    act: () => steer(id, "cancel", "Asked to cancel"),
+  });
+}
+
+/** @param {string} id */
+function terminate(id) {
+  ask({
+    title: `Terminate ${id}?`,
+    text: "It ends at once, and its code cannot clean up.",
+    fields: [field("Reason", input("output"), "optional, kept as its output"), checkbox("Also its descendants", "cascade")],
+    verb: "Terminate",
+    isDangerous: true,
+    act: ({ output, cascade }) =>
+      steer(id, "terminate", "Terminated", object({ output: output || undefined, cascade: Boolean(cascade) })),
+  });
+}
+
+/** @param {string} id */
+function purge(id) {
+  ask({
+    title: `Purge ${id}?`,
+    text: "It is deleted with all its history. This cannot be undone.",
+    fields: checkbox("Also its descendants", "cascade"),
+    verb: "Purge",
+    isDangerous: true,
+    async act({ cascade }) {
+      const { purged } = await call("DELETE", path("instances", id), { query: { cascade: Boolean(cascade) } });
+      location.hash = address("instances");
+      return `Purged ${counted(purged, "instance")}.`;
+    },
+  });
+}
