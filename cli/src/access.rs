@@ -92,7 +92,8 @@ impl AccessFlags {
 
     fn oidc(&self, issuer: &str) -> Result<Oidc> {
         let audience = self.oidc_audience.as_ref().or(self.oidc_client_id.as_ref());
-        let mut oidc = Oidc::new(issuer, audience.context("--oidc-issuer needs --oidc-audience or --oidc-client-id")?);
+        let mut oidc =
+            Oidc::new(issuer, audience.context("--oidc-issuer needs --oidc-audience or --oidc-client-id")?);
         oidc = self.oidc_roles_claim.iter().fold(oidc, Oidc::roles_claim);
         oidc = self.oidc_client_id.iter().fold(oidc, Oidc::login);
         oidc = self.oidc_client_secret.iter().fold(oidc, Oidc::client_secret);
@@ -105,7 +106,8 @@ impl AccessFlags {
 fn with_role(access: AccessBuilder, role: &str) -> Result<AccessBuilder> {
     // A group's name from a directory has equals signs of its own.
     let parts = role.rsplit_once('=').filter(|(name, _)| !name.is_empty());
-    let (name, granted) = parts.context("expected a name, `=` and permissions, such as support=read,steer")?;
+    let (name, granted) =
+        parts.context("expected a name, `=` and permissions, such as support=read,steer")?;
     let permissions = permissions(&access, granted.split_whitespace())?;
     Ok(access.role(name, permissions))
 }
@@ -120,7 +122,8 @@ fn with_tokens(mut access: AccessBuilder, text: &str) -> Result<AccessBuilder> {
             [name, token, granted @ ..] if !granted.is_empty() => (*name, *token, granted),
             _ => bail!("line {number}: expected a name, a token, and roles or permissions"),
         };
-        let permissions = permissions(&access, granted.iter().copied()).with_context(|| format!("line {number}"))?;
+        let permissions =
+            permissions(&access, granted.iter().copied()).with_context(|| format!("line {number}"))?;
         ensure!(token.bytes().all(|byte| byte.is_ascii_graphic()), "line {number}: the token is not ASCII");
         if let Some(earlier) = seen.insert(token, number) {
             bail!("line {number}: the token is the same as on line {earlier}");

@@ -1,5 +1,6 @@
 //! `outlast`, the command line of the Outlast durable-execution engine.
 
+mod access;
 mod bulk;
 mod doctor;
 mod entity;
@@ -97,7 +98,7 @@ enum Command {
     Import(moving::Import),
     /// Gives up a move, and opens its source again
     Reopen(moving::Reopen),
-    /// Runs the gRPC sidecar, for the SDKs of Durable Task and Dapr
+    /// Serves the dashboard, the HTTP API, and gRPC for the SDKs of Durable Task and Dapr
     Serve(serve::Serve),
     /// Prints a script that completes commands and flags in a shell
     Completions {

@@ -12,9 +12,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, ValueEnum};
 use outlast_server::{Dialect, Listen, ListenError, Sidecar};
 
-use crate::telemetry;
-
-use crate::parse::duration;
+use crate::{access::AccessFlags, parse::duration, telemetry};
 
 #[derive(Args)]
 pub(crate) struct Serve {
@@ -33,12 +31,6 @@ pub(crate) struct Serve {
     /// Where to serve the HTTP API and the dashboard
     #[arg(long, value_name = "ADDRESS", env = "OUTLAST_HTTP", default_value = "127.0.0.1:3500", value_parser = address)]
     http: SocketAddr,
-    /// The token that every call must show. Other users can see flags, so prefer the variable
-    #[arg(long, env = "OUTLAST_TOKEN", hide_env_values = true)]
-    token: Option<String>,
-    /// Listen beyond loopback although there is no token
-    #[arg(long)]
-    allow_unauthenticated: bool,
     /// Serve gRPC and HTTP over TLS, with this certificate chain in PEM
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
@@ -64,6 +56,8 @@ pub(crate) struct Serve {
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
     shutdown_grace: Duration,
     #[command(flatten)]
+    access: AccessFlags,
+    #[command(flatten)]
     telemetry: telemetry::Settings,
 }
 
@@ -80,14 +74,18 @@ impl Serve {
         if let Some((certificates, key)) = self.tls_cert.as_deref().zip(self.tls_key.as_deref()) {
             listen = listen.tls(pem(certificates, "certificate")?, pem(key, "private key")?);
         }
-        if self.allow_unauthenticated {
+        let access = self.access.access()?;
+        if self.access.allow_unauthenticated {
             listen = listen.allow_unauthenticated();
         }
         let store = outlast_any::open(&self.store).await.context("cannot open the store")?;
-        let mut sidecar =
-            Sidecar::builder(store).queue(self.queue).lease(self.lease).shutdown_grace(self.shutdown_grace);
+        let mut sidecar = Sidecar::builder(store)
+            .access(access)
+            .queue(self.queue)
+            .lease(self.lease)
+            .shutdown_grace(self.shutdown_grace);
         sidecar = self.take_over.into_iter().fold(sidecar, |sidecar, name| sidecar.take_over(name));
-        sidecar = self.token.into_iter().fold(sidecar, |sidecar, token| sidecar.token(token));
+        sidecar = self.access.token.into_iter().fold(sidecar, |sidecar, token| sidecar.token(token));
         sidecar =
             self.redeliver_after.into_iter().fold(sidecar, |sidecar, limit| sidecar.redeliver_after(limit));
         sidecar = match self.dialect {
@@ -98,7 +96,7 @@ impl Serve {
         let stop = stop_signal().context("cannot listen for signals")?;
         let listening = sidecar.start()?.listen(listen).await.map_err(|error| match error {
             ListenError::Unguarded(_) => {
-                anyhow!("{error}. Set OUTLAST_TOKEN or --token, or pass --allow-unauthenticated")
+                anyhow!("{error}. Set OUTLAST_TOKEN, --tokens-file or --oidc-issuer, or pass --allow-unauthenticated")
             }
             other => other.into(),
         })?;

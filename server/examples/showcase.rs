@@ -181,9 +181,9 @@ fn deploy(store: &Sqlite, renewals_begin_with: &'static str) -> Result<Worker, B
         .activity(COPY, |_, row| async move { Ok(row) })
         .activity(MODERATE, |_, text| async move { Err(Failure::new("<u>Refused</u>", text)) })
         .operation(ADJUST, adjust);
-    let with_chores = CHORES.into_iter().fold(builder, |builder, name| {
-        builder.activity(chore(name), move |_, input| do_chore(name, input))
-    });
+    let with_chores = CHORES
+        .into_iter()
+        .fold(builder, |builder, name| builder.activity(chore(name), move |_, input| do_chore(name, input)));
     Ok(with_chores.start()?)
 }
 

@@ -28,11 +28,13 @@
 //! [`AzureFunctions`] goes the other way: it serves Rust code to the host of Azure Functions.
 
 mod access;
+mod dashboard;
 mod functions;
 mod grpc;
 mod health;
 mod http;
 mod listen;
+mod remote;
 mod sidecar;
 #[doc(hidden)]
 pub mod view;
@@ -43,6 +45,7 @@ pub use functions::AzureFunctions;
 pub use http::Api;
 pub use listen::{Listen, ListenError, Listening};
 pub use outlast_core::Invalid;
+pub use remote::StoreService;
 pub use sidecar::{Sidecar, SidecarBuilder};
 pub use wire::Dialect;
 #[doc(hidden)]

@@ -80,7 +80,10 @@ async fn call(State(service): State<Arc<StoreService>>, request: Request) -> Res
 }
 
 async fn watch(State(service): State<Arc<StoreService>>, request: Request) -> Response {
-    Grpc::new(ProstCodec::<String, ()>::default()).server_streaming(Method(service), request).await.map(Body::new)
+    Grpc::new(ProstCodec::<String, ()>::default())
+        .server_streaming(Method(service), request)
+        .await
+        .map(Body::new)
 }
 
 struct Method(Arc<StoreService>);
@@ -91,7 +94,8 @@ impl UnaryService<Bytes> for Method {
 
     fn call(&mut self, request: tonic::Request<Bytes>) -> Self::Future {
         let service = self.0.clone();
-        async move { Ok(Call::answer(request.get_ref(), service.client.store().backend()).await.into()) }.boxed()
+        async move { Ok(Call::answer(request.get_ref(), service.client.store().backend()).await.into()) }
+            .boxed()
     }
 }
 
@@ -103,7 +107,8 @@ impl ServerStreamingService<()> for Method {
     fn call(&mut self, _: tonic::Request<()>) -> Self::Future {
         let tap = self.0.client.store().backend().wakeups().tap();
         let hints = stream::unfold(tap, async |mut tap| Some((Ok(tap.next().await), tap)));
-        ready(Ok(tonic::Response::new(hints.take_until(self.0.stopped.clone().cancelled_owned()).boxed()))).boxed()
+        ready(Ok(tonic::Response::new(hints.take_until(self.0.stopped.clone().cancelled_owned()).boxed())))
+            .boxed()
     }
 }
 

@@ -36,7 +36,9 @@ fn holder(address: SocketAddr, token: &str) -> Value {
 fn a_file_of_tokens_means_the_same_however_it_was_saved() {
     let windows = format!("\u{feff}{}", TOKENS.replace('\n', "\r\n"));
     let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
-    for bytes in [TOKENS.into(), windows.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+    for bytes in
+        [TOKENS.into(), windows.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+    {
         let folder = tempdir().unwrap();
         fs::write(folder.path().join("tokens"), bytes).unwrap();
         let flags = ["--tokens-file", "tokens", "--role", "support=read,steer", "--token", "root"];

@@ -1,10 +1,11 @@
 //! The `outlast` binary, as a user runs it.
 
+mod access;
 mod bulk;
 mod depot;
 mod diagnosis;
-mod http;
 mod doctor;
+mod http;
 mod hub;
 mod inputs;
 mod instances;
@@ -16,4 +17,3 @@ mod schedules;
 mod serving;
 mod terminal;
 mod tls;
-mod zz;

@@ -23,7 +23,7 @@ use call::{Call, serve};
 pub(crate) use instances::{ENDED, has_running_child};
 use tonic::{Status, service::Routes};
 
-use crate::{Permission, access::Caller, sidecar::Hub};
+use crate::{Permission, StoreService, access::Caller, sidecar::Hub};
 
 pub(crate) const SERVICE: &str = "TaskHubSidecarService";
 /// What it takes to replace an instance, or to remove one that may be running.
@@ -35,7 +35,9 @@ pub(crate) fn routes(hub: &Arc<Hub>, routes: Routes) -> Routes {
         .route(&format!("/{SERVICE}/{{method}}"), post(serve))
         .route("/outlast.v1.Activities/{method}", post(serve))
         .with_state(hub.clone());
-    routes.into_axum_router().merge(own).route_layer(from_fn_with_state(hub.clone(), guard)).into()
+    let guarded = routes.into_axum_router().merge(own).route_layer(from_fn_with_state(hub.clone(), guard));
+    let (client, access, stopped) = (hub.client.clone(), hub.access.clone(), hub.stopped.clone());
+    guarded.merge(StoreService { client, access, stopped }.router()).into()
 }
 
 /// Gives the request its [`Caller`], whose permissions each service checks.

@@ -30,7 +30,7 @@ pub(crate) use route::Route;
 pub(crate) use tls::Tls;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Access, health};
+use crate::{Access, dashboard, health};
 
 /// Gives the metrics in Prometheus' text format.
 pub(crate) type Render = Arc<dyn Fn() -> String + Send + Sync>;
@@ -80,7 +80,8 @@ impl Api {
 
     /// Its routes, to serve, or to nest under any prefix.
     pub fn routes<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
-        let routes = self.router(table()).route("/api/v1/{*rest}", any(no_such_route));
+        let routes =
+            self.router(table()).route("/api/v1/{*rest}", any(no_such_route)).merge(dashboard::routes());
         // A probe sends no token, and whatever `Host` it has reached the server by.
         self.access.protect(routes).merge(self.probes()).with_state(())
     }
