@@ -99,7 +99,7 @@ enum Command {
     /// Gives up a move, and opens its source again
     Reopen(moving::Reopen),
     /// Serves the dashboard, the HTTP API, and gRPC for the SDKs of Durable Task and Dapr
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     /// Prints a script that completes commands and flags in a shell
     Completions {
         #[arg(ignore_case = true)]

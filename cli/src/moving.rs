@@ -88,7 +88,7 @@ struct Job {
 impl Migrate {
     pub(crate) async fn run(self) -> Result<()> {
         let source = open_existing(&self.from).await.context("--from")?;
-        let target = open(&self.to).await.context("--to")?;
+        let target = open_durable(&self.to).await.context("--to")?;
         let (mover, bar) = self.job.mover(&source, size_of(&source).await?);
         let outcome = mover.move_to(target).await;
         bar.finish_and_clear();
@@ -122,9 +122,9 @@ impl Export {
         }
         let store = open_existing(&self.store.url).await?;
         // A file gets its name only once it is whole, so an earlier export is never replaced by half of one.
-        let partial = file.with_added_extension(format!("{}.partial", std::process::id()));
-        let output = create(&partial).await.with_context(|| format!("cannot write {file:?}"))?;
+        let partial = file.with_added_extension(format!("{}.partial", Client::new(store.clone()).new_id()));
         let (mover, bar) = self.job.mover(&store, size_of(&store).await?);
+        let output = create(&partial).await.with_context(|| format!("cannot write {file:?}"))?;
         let outcome = self.write(&mover, output, &partial).await;
         bar.finish_and_clear();
         match outcome {
@@ -158,7 +158,7 @@ impl Import {
         let unreadable = |error| Exit::Usage.because(format!("cannot read {:?}: {error}", self.file));
         let input = File::open(&self.file).await.map_err(unreadable)?;
         // A dry run needs no store, and so leaves none behind.
-        let store = if self.dry_run { open("memory:").await? } else { self.store.open().await? };
+        let store = if self.dry_run { open("memory:").await? } else { open_durable(&self.store.url).await? };
         let (mover, bar) = self.job.mover(&store, None);
         let outcome = if self.dry_run { mover.check(input).await } else { mover.import(input).await };
         bar.finish_and_clear();
@@ -214,6 +214,13 @@ impl Job {
     }
 }
 
+async fn open_durable(url: &str) -> Result<AnyBackend> {
+    if url.trim().to_ascii_lowercase().starts_with("memory:") {
+        return Err(Exit::Usage.because("a memory store would lose the copy as this command ends"));
+    }
+    open(url).await
+}
+
 /// How many instances the hub has, if its store can tell.
 async fn size_of(store: &AnyBackend) -> Result<Option<u64>> {
     let counts = Client::new(store.clone()).counts().await?;
@@ -238,7 +245,8 @@ async fn stopped(source: &Mover, error: MoveError) -> anyhow::Error {
     };
     if may_be_closed {
         note(
-            "The source has lost nothing, but may be closed. Run this again to go on, or `outlast reopen` to give up.",
+            "The source has lost nothing, but may be closed. Run this again to go on, or `outlast reopen` to give up. \
+             That needs --force if the copy was made and then could not be saved.",
         );
     }
     exit(error)

@@ -15,8 +15,10 @@ use outlast_core::{
 
 use crate::{Error, Verb};
 
-/// How long a client trusts that the hub is open. A move waits at least this long before it copies anything.
-pub(crate) const TRUST: Duration = Duration::from_secs(1);
+/// How long a client trusts that the hub is open, and how long a call may then take with no second look.
+const TRUST: Duration = Duration::from_millis(500);
+/// No call is acknowledged whose write came this long after its hub was closed.
+pub(crate) const SETTLED: Duration = TRUST.saturating_mul(2);
 
 /// When the hub was last seen open, in milliseconds. A client's clones share it.
 #[derive(Clone)]
@@ -27,18 +29,43 @@ impl Gate {
         Self(Arc::new(i64::MIN.into()))
     }
 
-    pub(crate) async fn admit(&self, store: &Store, verb: Verb) -> Result<(), Error> {
+    /// Makes a call, unless it would change a closed hub.
+    pub(crate) async fn pass<T, F>(
+        &self,
+        store: &Store,
+        verb: Verb,
+        call: impl FnOnce() -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
         if only_reads(verb) {
-            return Ok(());
+            return call().await;
         }
+        if let Some(reason) = self.closure(store).await? {
+            return Err(StoreError::Rejected(reason.to_owned()).into());
+        }
+        let began = store.now();
+        let output = call().await?;
+        if store.now().since(began) >= TRUST
+            && let Some(reason) = self.closure(store).await?
+        {
+            let doubt = format!("this call may have come too late for the copy: {reason}");
+            return Err(StoreError::Rejected(doubt).into());
+        }
+        Ok(output)
+    }
+
+    async fn closure(&self, store: &Store) -> Result<Option<&'static str>, StoreError> {
         let now = store.now().as_millis();
-        if Duration::from_millis(now.abs_diff(self.0.load(Relaxed))) >= TRUST {
-            if let Some(reason) = moving::closure(store).await? {
-                return Err(StoreError::Rejected(reason.to_owned()).into());
-            }
+        if Duration::from_millis(now.abs_diff(self.0.load(Relaxed))) < TRUST {
+            return Ok(None);
+        }
+        let closure = moving::closure(store).await?;
+        if closure.is_none() {
             self.0.store(now, Relaxed);
         }
-        Ok(())
+        Ok(closure)
     }
 }
 

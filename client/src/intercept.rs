@@ -123,10 +123,7 @@ impl Client {
         F: Future<Output = Result<T, Error>> + Send + 'static,
     {
         let Self { store, gate, interceptors } = self;
-        let send = move |headers| async move {
-            gate.admit(&store, verb).await?;
-            send(headers).await
-        };
+        let send = move |headers| async move { gate.pass(&store, verb, || send(headers)).await };
         if interceptors.is_empty() {
             return Box::pin(send(Headers::new()));
         }

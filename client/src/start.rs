@@ -99,7 +99,7 @@ impl<O> Start<O> {
     async fn send(self, id: Result<InstanceId, Invalid>, headers: Headers) -> Result<Handle<O>, Error> {
         let (Self { client, options, input, if_exists, replaceable, .. }, id) = (self, id?);
         let new = NewInstance::new(id.clone(), options, input?).for_caller(headers, false)?;
-        client.create(id, replaceable.into_iter().fold(new, NewInstance::replacing), if_exists).await
+        client.put(id, replaceable.into_iter().fold(new, NewInstance::replacing), if_exists).await
     }
 }
 
@@ -111,6 +111,10 @@ impl Client {
         new: NewInstance,
         if_exists: IfExists,
     ) -> Result<Handle<O>, Error> {
+        self.gate.pass(&self.store, Verb::Start, || self.clone().put(id, new, if_exists)).await
+    }
+
+    async fn put<O>(self, id: InstanceId, new: NewInstance, if_exists: IfExists) -> Result<Handle<O>, Error> {
         let (client, output) = (self, PhantomData);
         for _ in 0..MOST_TRIES {
             let (execution, is_new) = match (create(&client.store, &new).await?, if_exists) {

@@ -20,12 +20,11 @@ export function refresh() {
  * @param {(error: Error | null) => void} settled Called after each load, with its error.
  */
 export async function keepFresh(signal, load, settled) {
-  let [failures, wake, isNudged] = [0, () => {}, false];
-  nudges.addEventListener("nudge", () => ((isNudged = true), wake()), { signal });
+  let [failures, wake, nudged] = [0, () => {}, 0];
+  nudges.addEventListener("nudge", () => (nudged++, wake()), { signal });
   signal.addEventListener("abort", () => wake());
   while (!signal.aborted) {
-    const began = performance.now();
-    isNudged = false;
+    const [began, nudgedBefore] = [performance.now(), nudged];
     const outcome = await load().catch((/** @type {Error} */ error) => error);
     const error = outcome instanceof Error ? outcome : null;
     if (signal.aborted) return;
@@ -33,7 +32,7 @@ export async function keepFresh(signal, load, settled) {
     failures = error ? failures + 1 : 0;
     const backoff = Math.min(PAUSE * 1.5 ** failures, LONGEST_PAUSE);
     const pause = error ? backoff : Math.max(PAUSE, (performance.now() - began) * REST_PER_WORK);
-    if (isNudged || outcome === true) continue;
+    if (nudged > nudgedBefore || outcome === true) continue;
     await new Promise((resolve) => {
       const timer = setTimeout(() => document.hidden || wake(), pause);
       wake = () => (clearTimeout(timer), resolve(null));

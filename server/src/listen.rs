@@ -3,6 +3,7 @@
 use std::{fmt, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::{net::TcpListener, time::sleep};
+use tokio_rustls::TlsAcceptor;
 use tonic::{
     service::Routes,
     transport::{Identity, Server, ServerTlsConfig, server::TcpIncoming},
@@ -10,7 +11,7 @@ use tonic::{
 
 use crate::{
     Api, Sidecar, grpc, health,
-    http::{Render, Tls},
+    http::{Render, port, tls},
     wire::proto,
 };
 
@@ -39,7 +40,7 @@ pub struct Listening {
     grpc: (TcpListener, SocketAddr),
     http: Option<(TcpListener, SocketAddr)>,
     api: Api,
-    https: Option<Tls>,
+    https: Option<TlsAcceptor>,
 }
 
 /// Why a server cannot listen, or has stopped listening.
@@ -107,7 +108,7 @@ impl Sidecar {
             .http2_keepalive_timeout(Some(KEEPALIVE));
         let mut https = None;
         if let Some((certificates, key)) = listen.tls {
-            https = Some(Tls::new(&certificates, &key).map_err(ListenError::Tls)?);
+            https = Some(tls::acceptor(&certificates, &key).map_err(ListenError::Tls)?);
             let identity = Identity::from_pem(certificates, key);
             let config = ServerTlsConfig::new().identity(identity).timeout(KEEPALIVE * 2);
             server = server.tls_config(config).map_err(|error| ListenError::Tls(error.into()))?;
@@ -152,12 +153,10 @@ impl Listening {
             serving.await.map_err(failed)
         };
         let http = async {
-            let Some((listener, _)) = http else { return Ok(()) };
-            if let Some(https) = https {
-                return https.serve(listener, &api, &hub.stopped).await.map_err(failed);
+            if let Some((listener, _)) = http {
+                port::serve(listener, https, &api, &hub.stopped).await;
             }
-            let serving = axum::serve(listener, api.routes::<()>());
-            serving.with_graceful_shutdown(hub.stopped.clone().cancelled_owned()).await.map_err(failed)
+            Ok(())
         };
         let report = async {
             health::report(hub.clone(), reporter).await;

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use outlast_core::{
     InstanceId, Timestamp,
     backend::{Backend, StoredTask},
-    engine::{Fault, Store, meters},
+    engine::{Fault, Store, meters, moving},
 };
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
@@ -22,6 +22,9 @@ use crate::{
     scheduling::{Limits, Lobby, Pressure, Room, Scheduling, regulate},
     slots::Slots,
 };
+
+/// How often a worker that is stopping looks whether a move is listening for it.
+const PROBE_LOOK: Duration = Duration::from_millis(250);
 
 /// How long a worker holds on to finished work while the store is away. After that the work is let go, to
 /// be delivered again.
@@ -120,7 +123,19 @@ impl Worker {
         let shared = &self.0;
         shared.stopping.cancel();
         shared.tasks.close();
-        if timeout(shared.settings.shutdown_grace, shared.tasks.wait()).await.is_err() {
+        // A move must not take this hub for idle, and cannot see the lease that a local activity runs under.
+        let present = async {
+            loop {
+                sleep(PROBE_LOOK).await;
+                let _ = moving::answer_probes(&shared.store).await;
+            }
+        };
+        let is_late = tokio::select! {
+            biased;
+            drained = timeout(shared.settings.shutdown_grace, shared.tasks.wait()) => drained.is_err(),
+            never = present => never,
+        };
+        if is_late {
             shared.grace_over.cancel();
             // If the store is away for this long, the leases have expired and there is nothing to hand back.
             let _ = timeout(shared.settings.lease, shared.tasks.wait()).await;

@@ -59,6 +59,7 @@ fn identity() -> (TempDir, Vec<u8>, Vec<u8>) {
 }
 
 fn client(trusted: Option<Certificate>) -> Client {
+    #[allow(deprecated, reason = "it is deprecated only for lacking post-quantum key exchange")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     Client::builder().no_proxy().tls_certs_only(trusted).build().unwrap()
 }

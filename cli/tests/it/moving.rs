@@ -229,6 +229,9 @@ async fn an_idle_worker_on_either_side_is_refused_and_nothing_is_closed() {
 async fn a_task_that_a_worker_still_holds_is_refused() {
     let folder = Folder::new();
     let (from, source) = folder.store("a.db", &["upload"]).await;
+    for _ in 0..40 {
+        start(&source).await.unwrap();
+    }
     let lease = TaskStart::Leased(Token([1; 16]), PATIENCE * 10);
     let task =
         Op::AddTask { key: Key::MIN, route: Route::new("any"), body: Default::default(), start: lease };
@@ -244,6 +247,7 @@ async fn a_target_in_use_the_same_hub_and_a_missing_source_are_refused() {
         (folder.store("a.db", &["a"]).await, folder.store("b.db", &["b"]).await);
     assert_says(&folder.migrate(&from, &to).fails(4), &["the target holds other data"]);
     assert_says(&folder.migrate(&from, "sqlite:a.db?hub=default").fails(2), &["the same hub"]);
+    assert_says(&folder.migrate(&from, "memory:").fails(2), &["would lose the copy"]);
     assert_says(&folder.migrate("sqlite:typo.db", &to).fails(1), &["--from", "there is no file"]);
     start(&source).await.unwrap();
     assert_eq!(Client::new(target).list().await.unwrap().instances[0].id, "b");

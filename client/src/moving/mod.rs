@@ -90,7 +90,7 @@ impl Mover {
     /// and the least is one.
     #[must_use]
     pub fn listen_for(self, time: Duration) -> Self {
-        Self { listen_for: time.max(gate::TRUST), ..self }
+        Self { listen_for: time.max(gate::SETTLED), ..self }
     }
 
     /// Calls `report` often, with the stage and how much of it is done.
@@ -118,10 +118,7 @@ impl Mover {
         }
         // Before anything is closed, so that a hub in use is not disturbed.
         self.listen(&[&source, &target]).await?;
-        // A missing codec shows at once, but an item that is too large for the target can be anywhere.
-        let most = store.limits().bytes_per_item();
-        let pieces = if most < self.store.limits().bytes_per_item() { usize::MAX } else { AT_ONCE };
-        self.survey(&mut Source::Hub(HubReader::new(&self.store)), most, pieces).await?;
+        self.survey(&mut Source::Hub(HubReader::new(&self.store)), store.limits().bytes_per_item()).await?;
 
         let name = target.name().await?;
         self.close(Some(&source), Some((&target, origin))).await?;
@@ -150,7 +147,7 @@ impl Mover {
     ) -> Result<Totals, MoveError> {
         let source = Side::source(&self.store).await?;
         self.listen(&[&source]).await?;
-        self.survey(&mut Source::Hub(HubReader::new(&self.store)), usize::MAX, AT_ONCE).await?;
+        self.survey(&mut Source::Hub(HubReader::new(&self.store)), usize::MAX).await?;
         self.close(Some(&source), None).await?;
         let (totals, name) = self.write_file(output).await?;
         self.leave(source.left_for().unwrap_or(name)).await?;
@@ -163,7 +160,7 @@ impl Mover {
         mut input: impl AsyncRead + AsyncSeek + Send + Unpin,
     ) -> Result<Totals, MoveError> {
         let most = self.store.limits().bytes_per_item();
-        self.survey(&mut Source::File(&mut FileReader::new(&mut input)), most, usize::MAX).await
+        self.survey(&mut Source::File(&mut FileReader::new(&mut input)), most).await
     }
 
     /// Fills this hub, which must be empty, from an export, and verifies it. The whole file is checked before
@@ -173,7 +170,7 @@ impl Mover {
         mut input: impl AsyncRead + AsyncSeek + Send + Unpin,
     ) -> Result<Totals, MoveError> {
         let (store, mut file) = (&self.store, FileReader::new(&mut input));
-        self.survey(&mut Source::File(&mut file), store.limits().bytes_per_item(), usize::MAX).await?;
+        self.survey(&mut Source::File(&mut file), store.limits().bytes_per_item()).await?;
         let origin = name_from(file.digest.0.as_u128());
         let target = Side::target(store).await?;
         target.check_room(origin).await?;
@@ -214,17 +211,11 @@ impl Mover {
         }
     }
 
-    /// Checks the first `pieces` of the source against a limit of `most` bytes for an item.
-    async fn survey(
-        &self,
-        source: &mut Source<'_, '_>,
-        most: usize,
-        pieces: usize,
-    ) -> Result<Totals, MoveError> {
+    /// Checks that all of the source can be copied, under a limit of `most` bytes for an item.
+    async fn survey(&self, source: &mut Source<'_, '_>, most: usize) -> Result<Totals, MoveError> {
         let mut totals = Totals::default();
         source.rewind().await?;
-        for _ in 0..pieces {
-            let Some(piece) = source.next().await? else { break };
+        while let Some(piece) = source.next().await? {
             piece.check(most)?;
             totals.add(&piece);
             self.report(Stage::Checking, &totals);

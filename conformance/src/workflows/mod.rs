@@ -325,6 +325,8 @@ macro_rules! __workflow_cases {
                 a_move_carries_turns_that_a_crash_left_half_done,
                 a_move_that_is_cut_off_catches_up_with_its_source,
                 a_move_finds_an_idle_worker,
+                a_call_that_a_move_overtakes_is_not_acknowledged,
+                a_move_finds_a_worker_that_is_stopping,
             }
             scheduling {
                 a_priority_is_inherited_and_overtakes_older_work,

@@ -1,16 +1,17 @@
 //! Moves a hub to another in the same store.
 
-use std::{future::pending, time::Duration};
+use std::{future::pending, sync::Arc, time::Duration};
 
 use outlast_client::{
-    Status,
+    Client, Status,
     moving::{MoveError, Mover},
 };
 use outlast_core::{
-    backend::{Expect, Op, TaskStart},
+    backend::{Backend, Chunk, Expect, Op, StoreError, TaskStart, Written, async_trait},
     engine::Record,
 };
 use outlast_worker::{Activity, Context, Orchestration, Result, Worker};
+use tokio::sync::{Barrier, Notify};
 
 use super::cast::{ECHO, GO, WAIT, cast};
 use crate::{
@@ -107,4 +108,55 @@ pub(crate) async fn a_move_finds_an_idle_worker(rig: Rig) {
     let refusal = source.move_to(rig.other_hub().await.connect().await).await.unwrap_err();
     assert!(matches!(refusal, MoveError::WorkersActive { side: "source", .. }), "{refusal}");
     assert_eq!(source.closure().await.unwrap(), None);
+}
+
+pub(crate) async fn a_move_finds_a_worker_that_is_stopping(rig: Rig) {
+    rig.rule("A worker that only finishes a local activity keeps a move from starting.");
+    let began = Arc::new(Notify::new());
+    let (flow, own) = (Orchestration::<(), usize>::new("local"), began.clone());
+    let worker = rig
+        .worker()
+        .shutdown_grace(LONG)
+        .orchestration(flow.clone(), |ctx, ()| ctx.call(MEASURE.local(), String::new()))
+        .activity(MEASURE, move |_, _| {
+            own.notify_one();
+            pending()
+        });
+    let worker = worker.start().unwrap();
+    rig.client.start(flow, ()).await.unwrap();
+    began.notified().await;
+    let (source, target) = (mover(&rig).await.listen_for(LONG), rig.other_hub().await.connect().await);
+    tokio::select! {
+        biased;
+        () = worker.shutdown() => panic!("the move did not find the worker"),
+        moved = source.move_to(target) => assert!(matches!(moved, Err(MoveError::WorkersActive { .. }))),
+    }
+}
+
+/// Holds back the write of a start until it is let go.
+#[derive(Clone)]
+struct Slow(Arc<dyn Backend>, Arc<Barrier>);
+
+#[async_trait]
+impl outlast_core::backend::Layer for Slow {
+    fn inner(&self) -> &dyn Backend {
+        &*self.0
+    }
+
+    async fn write(&self, chunk: Chunk) -> Result<Written, StoreError> {
+        self.1.wait().await;
+        self.1.wait().await;
+        self.inner().write(chunk).await
+    }
+}
+
+pub(crate) async fn a_call_that_a_move_overtakes_is_not_acknowledged(rig: Rig) {
+    rig.rule("A client is not told that its write is stored if the copy may have missed it.");
+    let slow = Slow(rig.store.backend.clone(), Arc::new(Barrier::new(2)));
+    let call = tokio::spawn(Client::new(slow.clone()).start(ECHO, String::new()).into_future());
+    slow.1.wait().await;
+    mover(&rig).await.move_to(rig.other_hub().await.connect().await).await.unwrap();
+    slow.1.wait().await;
+    let doubt = call.await.unwrap().unwrap_err().to_string();
+    assert!(doubt.contains("too late for the copy"), "{doubt}");
 }

@@ -128,6 +128,14 @@ impl Probe {
     }
 }
 
+/// Takes every probe away, for a worker that claims nothing any more and still runs code.
+pub async fn answer_probes(store: &Store) -> Result<(), StoreError> {
+    for task in store.tasks(Scan::new(holder(), MOST_MARKS).keys_only()).await? {
+        Probe(task.key).withdraw(store).await?;
+    }
+    Ok(())
+}
+
 /// What makes a store hold `head` as the engine would have left it. The record keeps its bytes.
 ///
 /// A damaged record is listed as stalled, and is due on the engine's route, where workers report it. One that

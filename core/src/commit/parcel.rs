@@ -31,7 +31,8 @@ pub(super) struct Parcel {
 }
 
 pub(super) fn page_bytes(limits: WriteLimits) -> usize {
-    limits.bytes_per_item().min(limits.bytes_per_write() - BESIDE_A_PART).min(256 << 10)
+    // Short of the stores' limit, so that a hub can move to a store with any codec.
+    limits.bytes_per_item().min(limits.bytes_per_write() - BESIDE_A_PART).min(255 << 10)
 }
 
 impl Parcel {

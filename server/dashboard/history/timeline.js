@@ -14,13 +14,14 @@ import { milestone } from "./steps.js";
 const PAGE = 100;
 const UNPAGED = { page: null, event: null };
 
-/** @type {Map<string, {label: string, nothing: string, keeps: (row: Row) => boolean}>} */
-const TABS = new Map([
+/** @type {[string, {label: string, nothing: string, keeps: (row: Row) => boolean}][]} */
+const KINDS = [
   ["", { label: "Steps", nothing: "No step matches.", keeps: () => true }],
   ["open", { label: "Open", nothing: "No step is open.", keeps: (row) => !row.isUndone && row.spans.some(({ end }) => !end) }],
   ["failures", { label: "Failures", nothing: "Nothing has failed.", keeps: (row) => row.spans.some(({ tone }) => tone === "failed") }],
   ["events", { label: "Events", nothing: "No event matches.", keeps: () => true }],
-]);
+];
+const TABS = new Map(KINDS);
 
 /** @param {Summary} instance @param {Reader} reader */
 export function timelineCard(instance, reader) {

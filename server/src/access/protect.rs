@@ -11,7 +11,7 @@ use axum::{
 use serde_json::json;
 
 use super::{Access, Caller, Permission, oidc::login, site};
-use crate::http::Problem;
+use crate::http::{Prefix, Problem};
 
 impl Access {
     /// Adds the routes under `/auth`, and gives every request its [`Caller`]. A stranger gets through with no
@@ -47,6 +47,9 @@ async fn guard(State(access): State<Access>, mut request: Request, next: Next) -
         // Other origins must bring a token, and cannot borrow the session of whoever visits them.
         let caller = access.identify(headers, site.is_own(headers, host)).await;
         request.extensions_mut().insert(caller);
+        if let Some(url) = &site.public_url {
+            request.extensions_mut().insert(Prefix(url.path().trim_end_matches('/').to_owned()));
+        }
         next.run(request).await
     };
     if response.status() == StatusCode::UNAUTHORIZED {

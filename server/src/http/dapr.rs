@@ -149,6 +149,7 @@ async fn start(
     let mut started = start().await;
     if let Err(Error::AlreadyExists { id, status, .. }) = &started
         && status.is_ended()
+        && caller.may(Steer)
         && caller.may(Purge)
         && !has_running_child(&api.client, id).await.map_err(&failed)?
     {

@@ -6,6 +6,7 @@ mod entities;
 mod history;
 mod instances;
 mod operations;
+pub(crate) mod port;
 mod problem;
 mod reply;
 mod request;
@@ -14,7 +15,7 @@ mod schedules;
 mod search;
 mod start;
 mod steer;
-mod tls;
+pub(crate) mod tls;
 
 use std::{fmt, sync::Arc};
 
@@ -26,8 +27,8 @@ use axum::{
 use outlast_client::Client;
 use outlast_core::engine::route::DEFAULT_QUEUE;
 pub(crate) use problem::Problem;
+pub(crate) use reply::Prefix;
 pub(crate) use route::Route;
-pub(crate) use tls::Tls;
 use tokio_util::sync::CancellationToken;
 
 use crate::{Access, dashboard, health};

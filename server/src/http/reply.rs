@@ -20,8 +20,10 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b
 
 pub(super) type Reply = Result<Response, Problem>;
 
-/// The path that the routes are nested under, with no slash at its end.
-pub(super) struct Prefix(pub(super) String);
+/// The path that callers find the routes under, with no slash at its end. Where the public URL says so, it is in
+/// the request's extensions.
+#[derive(Clone)]
+pub(crate) struct Prefix(pub(crate) String);
 
 pub(super) fn json(value: &impl Serialize) -> Reply {
     let unwritable =
@@ -52,6 +54,9 @@ impl<S: Sync> FromRequestParts<S> for Prefix {
     type Rejection = Infallible;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        if let Some(public) = request.extensions.get::<Self>() {
+            return Ok(public.clone());
+        }
         let captured = RawPathParams::from_request_parts(request, &()).await.ok();
         let pattern = request.extensions.get::<NestedPath>().map_or("", NestedPath::as_str);
         // The prefix is a pattern, and can have parameters of its own, such as a tenant.

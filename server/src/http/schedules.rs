@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     Permission::{Create, Purge, Read, Steer},
+    access::Caller,
     view::{self, Json, Missed, Overlap, Priority, SchedulePage, Span, Time},
 };
 
@@ -125,7 +126,17 @@ async fn resume(State(api): State<Api>, Id(id): Id) -> Reply {
     Ok(api.client.schedules().resume(id).await.map(done)?)
 }
 
-async fn trigger(State(api): State<Api>, Id(id): Id) -> Reply {
+async fn trigger(State(api): State<Api>, caller: Caller, Id(id): Id) -> Reply {
+    use outlast_client::Overlap::{Cancel, Terminate};
+    if api
+        .client
+        .schedules()
+        .get(&id)
+        .await?
+        .is_some_and(|it| matches!(it.schedule.overlap, Cancel | Terminate))
+    {
+        caller.require(Steer)?;
+    }
     let run = api.client.schedules().trigger(id).await?;
     Ok((StatusCode::ACCEPTED, json(&Triggered { id: run.to_string() })?).into_response())
 }

@@ -1,8 +1,16 @@
 //! Messages that are malformed or too large.
 
+use std::{future::pending, time::Duration};
+
 use outlast_client::{Failure, Status};
 use outlast_core::limits::PAYLOAD_BYTES;
-use outlast_server::proto::*;
+use outlast_memory::Memory;
+use outlast_server::{Listen, Sidecar, proto::*};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
 use tonic::Code;
 
 use crate::{rig::*, worker::*};
@@ -104,4 +112,15 @@ async fn a_message_of_countless_empty_parts_is_refused_before_it_is_decoded() {
         Rig::new().await.caller.refusal("CompleteEntityTask", result).await.code(),
         Code::ResourceExhausted
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn half_an_http_request_does_not_keep_its_connection() {
+    let (sidecar, any) = (Sidecar::builder(Memory::new()).start().unwrap(), "127.0.0.1:0".parse().unwrap());
+    let listening = sidecar.listen(Listen::grpc(any).http(any)).await.unwrap();
+    let mut peer = TcpStream::connect(listening.http_address().unwrap()).await.unwrap();
+    tokio::spawn(listening.serve(pending()));
+    peer.write_all(b"GET /hea").await.unwrap();
+    let closed = timeout(Duration::from_secs(3600), peer.read_to_end(&mut Vec::new())).await.map(drop);
+    assert!(closed.is_ok(), "the connection is still open");
 }

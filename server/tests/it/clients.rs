@@ -1,6 +1,7 @@
 //! The calls of clients.
 
 use outlast_client::Status;
+use outlast_core::engine::moving::{self, Mark};
 use outlast_server::proto::{purge_instances_request::Request as Purge, *};
 use tonic::Code;
 
@@ -192,4 +193,13 @@ async fn pages_of_large_instances_stay_within_a_clients_limit_and_miss_none() {
     assert_eq!(rig.client.list().await.unwrap().instances.len(), 5);
     rig.caller.tell("DeleteTaskHub", ()).await;
     assert_eq!(rig.client.list().await.unwrap().instances, []);
+}
+
+#[tokio::test]
+async fn a_hub_that_has_moved_takes_no_start() {
+    let rig = Rig::new().await;
+    moving::swap(rig.client.store(), None, Some(Mark::LeftFor(7))).await.unwrap();
+    let refusal = rig.caller.refusal("StartInstance", start("a", "flow")).await;
+    assert!(refusal.message().contains("it has been moved"), "{refusal}");
+    assert!(rig.client.get("a").await.unwrap().is_none());
 }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use axum::{Router, extract::State, http::StatusCode, response::Redirect, routing::get};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
-use outlast_server::{Access, Oidc, Permission};
+use outlast_client::Client;
+use outlast_memory::Memory;
+use outlast_server::{Access, Api, Oidc, Permission};
 use parking_lot::Mutex;
 use ring::{
     hmac,
@@ -16,6 +18,7 @@ use tokio::{net::TcpListener, time::Instant};
 use tonic::Code;
 
 use crate::{
+    http::site::Site,
     origins::{me, rig_with, send},
     rig::*,
 };
@@ -277,4 +280,20 @@ fn unsafe_settings_are_refused() {
         let said = format!("{oidc:?} ") + &Access::builder().oidc(oidc).build().unwrap_err().to_string();
         assert!(said.contains(problem) && !said.contains("s3cret"), "{said}");
     }
+}
+
+#[tokio::test]
+async fn a_login_under_a_prefix_leads_back_to_the_dashboard() {
+    let issuer = Issuer::of(&Key::new("one")).await;
+    let access = Access::builder().oidc(issuer.oidc().login("dashboard")).build().unwrap();
+    let api = Api::new(Client::new(Memory::new()), access);
+    let site = Site::with(|_| Router::new().nest("/tenants/{id}", api.routes())).await;
+    for (next, page) in [("%23/schedules", "/tenants/a#/schedules"), ("//elsewhere.example", "/tenants/a")] {
+        let begun = site.get(&format!("/tenants/a/auth/login?next={next}")).await.is(303);
+        assert!(begun.header("location").contains("%2Ftenants%2Fa%2Fauth%2Fcallback"), "{begun:?}");
+        let sealed = begun.header("set-cookie").split(['=', '.']).nth(1).unwrap();
+        let kept = String::from_utf8(BASE64.decode(sealed).unwrap()).unwrap();
+        assert!(kept.contains(&format!("{page}\"")), "{kept}");
+    }
+    assert!(site.get("/tenants/a").await.is(200).text.contains("<title>Outlast"));
 }

@@ -12,6 +12,7 @@ const SHOP: (&str, &str) = ("origin", "https://shop.example");
 
 /// Sends a request such as `GET /auth/me` to the rig, whatever host its headers name.
 pub(crate) async fn send(rig: &Rig, request: &str, headers: &[(&str, &str)]) -> Response {
+    #[allow(deprecated, reason = "it is deprecated only for lacking post-quantum key exchange")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let client = Client::builder().no_proxy().tls_certs_only([]).redirect(Policy::none()).build().unwrap();
     let (method, path) = request.split_once(' ').unwrap();

@@ -123,7 +123,7 @@ async fn a_purge_works_on_a_full_server_and_leaves_nothing() {
     assert_eq!(client.start(COUNT.id("long"), 500).await.unwrap().result().await.unwrap(), 500);
     worker.shutdown().await;
     // The roster of the worker's names is no part of the instance.
-    let names = client.store().scan(Section::Pages, Scan::new(roster::holder(), 3)).await.unwrap();
+    let names = client.store().backend().scan(Section::Pages, Scan::new(roster::holder(), 3)).await.unwrap();
     let removals = names.iter().map(|name| Op::RemovePage(name.key));
     assert!(client.store().applied(Change::new(roster::holder(), Expect::Any).ops(removals)).await.unwrap());
     fill(&mut server);

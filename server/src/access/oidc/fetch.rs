@@ -5,7 +5,6 @@ use std::{error::Error, iter::successors, time::Duration};
 use futures_util::future::BoxFuture;
 use openidconnect::{AsyncHttpClient, HttpRequest, HttpResponse};
 use reqwest::{Client, Request, redirect::Policy};
-use rustls::crypto::ring::default_provider;
 use url::{Host, Url};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -26,7 +25,8 @@ pub(super) enum FetchError {
 impl Fetcher {
     pub(super) fn new(issuer: &Url) -> reqwest::Result<Self> {
         // reqwest takes the process's provider. This fails only if the program has chosen one, which then serves.
-        let _ = default_provider().install_default();
+        #[allow(deprecated, reason = "it is deprecated only for lacking post-quantum key exchange")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
         // A redirect could take the client's secret to another host.
         let mut client = Client::builder().redirect(Policy::none()).timeout(PATIENCE);
         if is_loopback(issuer) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::{
-    extract::{FromRequestParts, NestedPath, State},
+    extract::{FromRequestParts, NestedPath, State, rejection::NestedPathRejection},
     http::{
         HeaderMap, StatusCode, Uri,
         header::{CACHE_CONTROL, SET_COOKIE},
@@ -23,7 +23,7 @@ use url::Url;
 use super::{Provider, cookie, fetch::causes};
 use crate::{
     access::{Access, site},
-    http::Problem,
+    http::{Prefix, Problem},
 };
 
 /// How long someone may take at the provider.
@@ -55,6 +55,7 @@ struct Begun {
 pub(in crate::access) async fn begin(
     State(access): State<Access>,
     Base(base): Base,
+    nested: Result<NestedPath, NestedPathRejection>,
     uri: Uri,
 ) -> Result<Response, Problem> {
     let (provider, client_id) = provider(&access)?;
@@ -67,15 +68,18 @@ pub(in crate::access) async fn begin(
         .set_pkce_challenge(challenge)
         .url();
 
+    // axum serves the root of a nested router only at the prefix itself, with or without its slash.
+    let mut page = base.clone();
+    if nested.is_ok_and(|prefix| !prefix.as_str().ends_with('/')) {
+        page.set_path(base.path().trim_end_matches('/'));
+    }
     // A link must not be able to send someone who has just logged in to another site.
-    let next = parameter(&uri, "next").and_then(|next| base.join(&next).ok()).map(String::from);
-    let next = next.filter(|next| next.starts_with(base.as_str()) && next.len() <= NEXT_BYTES);
-    let begun = Begun {
-        state: state.secret().clone(),
-        nonce,
-        verifier,
-        next: next.unwrap_or_else(|| base.to_string()),
-    };
+    let next = parameter(&uri, "next").and_then(|next| page.join(&next).ok()).filter(|next| {
+        (next.origin(), next.path()) == (page.origin(), page.path())
+            || next.as_str().starts_with(base.as_str())
+    });
+    let next = next.filter(|next| next.as_str().len() <= NEXT_BYTES).unwrap_or(page).into();
+    let begun = Begun { state: state.secret().clone(), nonce, verifier, next };
     Ok(redirect(url.as_str(), [provider.seal.set(cookie::LOGIN, &begun, PATIENCE, &base)]))
 }
 
@@ -156,8 +160,7 @@ impl FromRequestParts<Access> for Base {
 
     /// A forged host gains nothing, since the provider redirects only to addresses that are registered.
     async fn from_request_parts(request: &mut Parts, access: &Access) -> Result<Self, Problem> {
-        let nested = NestedPath::from_request_parts(request, access).await.ok();
-        let prefix = nested.as_ref().map_or("", NestedPath::as_str);
+        let Ok(Prefix(prefix)) = Prefix::from_request_parts(request, access).await;
         let is_secure = site::header(&request.headers, "x-forwarded-proto") == Some("https");
         let scheme = if is_secure { "https" } else { "http" };
         let seen = site::host(&request.headers, &request.uri)

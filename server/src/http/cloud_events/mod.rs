@@ -4,7 +4,10 @@ mod delivery;
 
 use std::collections::BTreeMap;
 
-use axum::{extract::State, http::HeaderMap};
+use axum::{
+    extract::State,
+    http::{HeaderMap, StatusCode},
+};
 use delivery::{Delivery, scalar};
 use outlast_client::{Event, IfExists, InstanceId};
 use ring::digest::{SHA256, digest};
@@ -81,8 +84,12 @@ async fn start(
         None => naming.unique(delivery.attribute("source")?, delivery.attribute("id")?),
     };
     let options = Options { version, queue, headers: Some(delivery.trace()), ..Options::default() };
-    let orchestration = options.traced(&headers).of(name, &api).id(&id);
+    let orchestration = options.traced(&headers).of(name.clone(), &api).id(&id);
     let handle = api.client.start(orchestration, delivery.data).if_exists(IfExists::Skip).await?;
+    if !handle.is_new() && api.client.get(&id).await?.is_some_and(|holder| holder.name != name) {
+        let detail = format!("another orchestration has the id {id:?}: give each route its own `id_prefix`");
+        return Err(Problem::new(StatusCode::CONFLICT, detail));
+    }
     json(&Delivered { status: "SUCCESS", id, created: handle.is_new() })
 }
 

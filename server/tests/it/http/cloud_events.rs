@@ -110,3 +110,11 @@ async fn a_delivery_that_lacks_something_starts_nothing() {
     structured(&site, "raise/go", json!({})).await.is_problem(400, r#"attribute "subject""#);
     assert_eq!(site.get("instances").await.json()["instances"], json!([]));
 }
+
+#[tokio::test]
+async fn an_event_for_two_orchestrations_is_not_taken_for_a_redelivery() {
+    let site = Site::new().await;
+    structured(&site, START, json!({})).await.is(200);
+    structured(&site, "start/ship", json!({})).await.is_problem(409, "id_prefix");
+    assert_eq!(structured(&site, "start/ship?id_prefix=ship-", json!({})).await.json()["created"], true);
+}

@@ -8,5 +8,5 @@ mod mounting;
 mod permissions;
 mod refusals;
 mod search;
-mod site;
+pub(crate) mod site;
 mod standing;

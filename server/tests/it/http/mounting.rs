@@ -60,3 +60,11 @@ async fn the_openapi_document_defines_all_that_it_refers_to() {
     assert_eq!([each(parameters, "name"), each(parameters, "in")], [["id", "wait"], ["path", "query"]]);
     assert_eq!(each(parameters, "required"), [true, false]);
 }
+
+#[tokio::test]
+async fn behind_a_proxy_links_are_under_the_public_url() {
+    let access = Access::builder().public_url("https://ops.example/outlast").build().unwrap();
+    let site = Site::with(|client| Api::new(client, access).routes()).await;
+    let started = site.start("a", "waits", Value::Null).await;
+    assert_eq!(started.header("location"), "/outlast/api/v1/instances/a");
+}

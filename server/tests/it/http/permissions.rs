@@ -83,7 +83,18 @@ async fn to_replace_an_instance_takes_more_than_to_create_one() {
         {
             post(&format!("not-{lacked}"), path, body).await.is_problem(403, lacked);
         }
+        post(&format!("not-{lacked}"), "/v1.0/workflows/dapr/elsewhere/start?instanceID=a", "").await.is(500);
     }
-    post("not-purge", "/v1.0/workflows/dapr/elsewhere/start?instanceID=a", "").await.is(500);
     assert!(site.client.get("a").await.unwrap().unwrap().status.is_ended());
+}
+
+#[tokio::test]
+async fn a_trigger_that_would_stop_a_run_takes_steer() {
+    let site = guarded().await;
+    for (overlap, status) in [("skip", 202), ("cancel", 403), ("terminate", 403)] {
+        let schedule = json!({"id": overlap, "name": "elsewhere", "every": "1h", "overlap": overlap});
+        let post = |path: &str| site.request(Method::POST, path).bearer_auth("create");
+        send(post("schedules").body(schedule.to_string())).await.is(201);
+        send(post(&format!("schedules/{overlap}/trigger"))).await.is(status);
+    }
 }

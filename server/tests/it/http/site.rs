@@ -13,7 +13,7 @@ use outlast_worker::{
     Activity, Context, Entity, EntityContext, Event, Failure, Operation, Orchestration, Query, Result,
     Worker, graph::Graph,
 };
-use reqwest::{Method, RequestBuilder, header::HeaderMap};
+use reqwest::{Method, RequestBuilder, header::HeaderMap, redirect::Policy};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::net::TcpListener;
@@ -24,20 +24,20 @@ const CHARGE: Activity<u32, u32> = Activity::new("charge");
 const WAITS: Orchestration<Value, Value> = Orchestration::new("waits");
 const ADD: Operation<i64, i64, ()> = Entity::new("counter").operation("add");
 
-pub(super) struct Site {
-    pub(super) client: Client,
+pub(crate) struct Site {
+    pub(crate) client: Client,
     /// Until it is set, `charge` fails.
-    pub(super) is_mended: Arc<AtomicBool>,
+    pub(crate) is_mended: Arc<AtomicBool>,
     origin: String,
     http: reqwest::Client,
     _running: (Worker, TempDir),
 }
 
 #[derive(Debug)]
-pub(super) struct Answer {
-    pub(super) status: u16,
-    pub(super) headers: HeaderMap,
-    pub(super) text: String,
+pub(crate) struct Answer {
+    pub(crate) status: u16,
+    pub(crate) headers: HeaderMap,
+    pub(crate) text: String,
 }
 
 async fn waits(ctx: Context, input: Value) -> Result<Value> {
@@ -75,11 +75,11 @@ fn add(counter: &mut EntityContext<i64>, amount: i64) -> Result<()> {
 }
 
 impl Site {
-    pub(super) async fn new() -> Self {
+    pub(crate) async fn new() -> Self {
         Self::with(|client| Api::new(client, Access::default()).routes()).await
     }
 
-    pub(super) async fn with(mount: impl FnOnce(Client) -> Router) -> Self {
+    pub(crate) async fn with(mount: impl FnOnce(Client) -> Router) -> Self {
         let (folder, is_mended) = (TempDir::new().unwrap(), Arc::new(AtomicBool::new(false)));
         let store = Sqlite::open(folder.path().join("hub.db")).await.unwrap();
         let mended = is_mended.clone();
@@ -97,44 +97,50 @@ impl Site {
         let (client, listener) = (Client::new(store), TcpListener::bind("127.0.0.1:0").await.unwrap());
         let origin = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(axum::serve(listener, mount(client.clone())).into_future());
+        #[allow(deprecated, reason = "it is deprecated only for lacking post-quantum key exchange")]
         let _ = rustls::crypto::ring::default_provider().install_default();
-        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(Policy::none())
+            .tls_certs_only([])
+            .build()
+            .unwrap();
         Self { client, is_mended, origin, http, _running: (worker.start().unwrap(), folder) }
     }
 
     /// A path with no slash in front is under `/api/v1`.
-    pub(super) fn request(&self, method: Method, path: &str) -> RequestBuilder {
+    pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let base = if path.starts_with('/') { "" } else { "/api/v1/" };
         self.http.request(method, format!("{}{base}{path}", self.origin))
     }
 
-    pub(super) async fn get(&self, path: &str) -> Answer {
+    pub(crate) async fn get(&self, path: &str) -> Answer {
         send(self.request(Method::GET, path)).await
     }
 
-    pub(super) async fn post(&self, path: &str, body: impl ToString) -> Answer {
+    pub(crate) async fn post(&self, path: &str, body: impl ToString) -> Answer {
         send(self.request(Method::POST, path).body(body.to_string())).await
     }
 
-    pub(super) async fn delete(&self, path: &str) -> Answer {
+    pub(crate) async fn delete(&self, path: &str) -> Answer {
         send(self.request(Method::DELETE, path)).await
     }
 
-    pub(super) async fn start(&self, id: &str, name: &str, input: Value) -> Answer {
+    pub(crate) async fn start(&self, id: &str, name: &str, input: Value) -> Answer {
         self.post("instances", json!({"name": name, "id": id, "input": input})).await.is(202)
     }
 
-    pub(super) async fn running(&self, id: &str, name: &str, input: Value) {
+    pub(crate) async fn running(&self, id: &str, name: &str, input: Value) {
         self.start(id, name, input).await;
         soon(self.client.wait(id).until_started()).await.unwrap();
     }
 
-    pub(super) async fn ended(&self, id: &str) -> Value {
+    pub(crate) async fn ended(&self, id: &str) -> Value {
         self.get(&format!("instances/{id}?wait=1m")).await.is(200).json()
     }
 }
 
-pub(super) async fn send(request: RequestBuilder) -> Answer {
+pub(crate) async fn send(request: RequestBuilder) -> Answer {
     let response = soon(request.send()).await.unwrap();
     let (status, headers) = (response.status().as_u16(), response.headers().clone());
     Answer { status, headers, text: response.text().await.unwrap() }
@@ -142,13 +148,13 @@ pub(super) async fn send(request: RequestBuilder) -> Answer {
 
 impl Answer {
     #[track_caller]
-    pub(super) fn is(self, status: u16) -> Self {
+    pub(crate) fn is(self, status: u16) -> Self {
         assert_eq!(self.status, status, "{}", self.text);
         self
     }
 
     #[track_caller]
-    pub(super) fn is_problem(&self, status: u16, detail: &str) {
+    pub(crate) fn is_problem(&self, status: u16, detail: &str) {
         assert_eq!(
             (self.status, self.header("content-type")),
             (status, "application/problem+json"),
@@ -159,17 +165,17 @@ impl Answer {
     }
 
     #[track_caller]
-    pub(super) fn json(&self) -> Value {
+    pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.text).unwrap()
     }
 
-    pub(super) fn header(&self, name: &str) -> &str {
+    pub(crate) fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
     }
 }
 
 /// One field of each item of a list.
 #[track_caller]
-pub(super) fn each(list: &Value, field: &str) -> Vec<Value> {
+pub(crate) fn each(list: &Value, field: &str) -> Vec<Value> {
     list.as_array().unwrap().iter().map(|item| item[field].clone()).collect()
 }
