@@ -24,10 +24,11 @@ pub enum Fault {
     /// Someone else has written the instance or taken the lease.
     #[error("the lease is lost")]
     Lost,
-    /// Stored bytes are missing, damaged or of a newer format.
+    /// Stored bytes are missing or damaged.
     #[error("{0}")]
     Unreadable(String),
-    /// Stored bytes need a codec or a key that this process lacks. They are sound, so nothing may be given up.
+    /// Stored bytes need a codec, a key or a newer release, which this process lacks. They are sound, so nothing
+    /// may be given up.
     #[error("{0}")]
     Sealed(String),
 }

@@ -14,7 +14,7 @@ use crate::{
     worker::{SEALED_REST, Shared, report},
 };
 
-/// How long a task that nobody here can make sense of waits for a newer release.
+/// How long a damaged task waits before it is looked at again.
 const SET_ASIDE: Millis = 60_000;
 
 pub(crate) async fn run(shared: Arc<Shared>, task: StoredTask, grant: Grant, _slot: Slot) {

@@ -36,6 +36,7 @@ pub(crate) mod moving;
 
 pub(crate) mod encoding;
 pub(crate) mod intercepting;
+pub(crate) mod upgrading;
 pub(crate) mod watching;
 
 mod cast;
@@ -218,6 +219,9 @@ macro_rules! __workflow_cases {
                 what_was_written_without_a_codec_stays_readable,
                 a_process_with_the_wrong_key_loses_nothing,
                 a_codec_must_keep_to_its_overhead,
+            }
+            upgrading {
+                an_older_release_leaves_a_newer_format_alone,
             }
             intercepting {
                 interceptors_wrap_activities_in_order,

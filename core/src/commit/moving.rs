@@ -5,7 +5,7 @@
 use crate::{
     InstanceId,
     backend::{Change, Expect, Key, Op, Scan, Section, State, StoreError, StoredInstance, TaskStart, Wake},
-    format::{Record, Sweep, codec, keys, route},
+    format::{Record, Sweep, keys, route},
     store::{Fault, Store},
 };
 
@@ -143,17 +143,12 @@ pub async fn answer_probes(store: &Store) -> Result<(), StoreError> {
 pub fn place(head: &StoredInstance) -> Result<(State, Wake), Fault> {
     let (state, wake) = match Record::read(head) {
         Ok(record) => (record.state(None), record.wake()),
-        Err(Fault::Unreadable(_)) if !is_of_newer_format(&head.record) => {
+        Err(Fault::Unreadable(_)) => {
             (State { route: route::engine(), ..Record::read_or_stalled(head).state(None) }, Wake::At(0))
         }
         Err(fault) => return Err(fault),
     };
     Ok((State { record: head.record.clone(), ..state }, wake))
-}
-
-/// A version's byte is a small number, which damage seldom leaves.
-fn is_of_newer_format(record: &[u8]) -> bool {
-    record.first().is_some_and(|version| (codec::VERSION + 1..16).contains(version))
 }
 
 /// Splits `ops`, in order, into as few writes as hold them.

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     ExecutionId, HistoryEvent, InstanceId, Parent, Status,
     backend::{Change, Chunk, Expect, Key, Op, Scan, Section},
-    format::{Content, Message, Record, check_unsealed},
+    format::{Content, Message, Record},
     history::{HistoryReader, Position},
     limits::REWINDS,
     store::{Fault, Store},
@@ -142,9 +142,12 @@ impl Rejoin<'_> {
                 .scan(Section::Inbox, Scan::new(id.clone(), SCAN).range(first, Key::new(0, i64::MAX)))
                 .await?;
             from = entries.last().filter(|_| entries.len() == SCAN).map(|entry| entry.key.next());
-            entries.iter().try_for_each(|entry| check_unsealed("a message in the inbox", &entry.body))?;
-            let messages = entries.iter().filter_map(|entry| Message::decode(&entry.body).ok());
-            for message in messages.filter(|message| message.execution == Some(self.parent.execution)) {
+            for entry in &entries {
+                let message = match Message::decode(&entry.body) {
+                    Ok(message) if message.execution == Some(self.parent.execution) => message,
+                    Ok(_) | Err(Fault::Unreadable(_)) => continue,
+                    Err(fault) => return Err(fault),
+                };
                 let event = match message.content {
                     Content::Inline(event) => event,
                     Content::Parts(group) => {

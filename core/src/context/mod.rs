@@ -142,7 +142,7 @@ impl fmt::Debug for Context {
     }
 }
 
-/// Keeps [`Callable`] and [`Waitable`] closed, so that they can grow.
-mod sealed {
+/// Keeps [`Callable`], [`Waitable`] and [`Work`](crate::graph::Work) closed, so that they can grow.
+pub(crate) mod sealed {
     pub trait Sealed {}
 }

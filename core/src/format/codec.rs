@@ -1,7 +1,9 @@
 //! Values as bytes: CBOR with numbered fields, after one byte for the format's version.
 //!
 //! A field added later is optional, so old data decodes, and old readers pass over it. The version rises
-//! only for a change that old readers must refuse. A history has the version of its record.
+//! only for a change that old readers must refuse, and only on the values that use the change. A new variant of an
+//! enum is such a change: an old reader takes it for damage or, in an optional field, for `None`. A history has
+//! the version of its record.
 
 use bytes::Bytes;
 use minicbor::{Decode, Encode};
@@ -9,6 +11,8 @@ use minicbor::{Decode, Encode};
 use crate::store::Fault;
 
 pub(crate) const VERSION: u8 = 1;
+/// A first byte above this is damage, and no version.
+const LAST_VERSION: u8 = 31;
 
 pub(crate) fn encode<T: Encode<()>>(value: &T) -> Bytes {
     let mut bytes = Vec::with_capacity(256);
@@ -39,9 +43,10 @@ pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Res
     super::check_unsealed(what, bytes)?;
     match bytes.split_first() {
         Some((&VERSION, rest)) => decode_bare(what, rest),
-        Some((other, _)) => Err(Fault::Unreadable(format!(
-            "{what} is unreadable: it has format {other}, and this release of Outlast reads format {VERSION}"
+        Some((newer @ 2..=LAST_VERSION, _)) => Err(Fault::Sealed(format!(
+            "{what} has format {newer}, and this release of Outlast reads format {VERSION}: upgrade Outlast"
         ))),
+        Some(_) => Err(Fault::Unreadable(format!("{what} is unreadable: it starts with no format's number"))),
         None => Err(Fault::Unreadable(format!("{what} is unreadable: it is empty"))),
     }
 }

@@ -171,7 +171,9 @@ proptest! {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    let problem = Message::decode(&[2, 0x80]).unwrap_err().to_string();
+    let Err(crate::store::Fault::Sealed(problem)) = Message::decode(&[2, 0x80]) else {
+        panic!("a newer format was taken for damage")
+    };
     assert!(problem.contains("has format 2") && problem.contains("reads format 1"), "{problem}");
 }
 

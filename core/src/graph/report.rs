@@ -77,6 +77,7 @@ pub enum GraphState {
 /// How far a task has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum TaskState {
     /// Its dependencies have not finished, or the bound has no room for it.
     Unstarted,

@@ -51,7 +51,7 @@ impl<T> Underway for Step<Result<T>> {
 }
 
 /// What a task can do: an [`Activity`], an [`Orchestration`], or an [`Event`] with or without a timeout.
-pub trait Work: Send + 'static {
+pub trait Work: crate::context::sealed::Sealed + Send + 'static {
     /// Its kind and name.
     fn target(&self) -> Target;
 }
