@@ -5,8 +5,8 @@ use std::{future::pending, time::Duration};
 use outlast_any::AnyBackend;
 use outlast_client::{Client, HistoryEvent, Schedule, Status, Timestamp};
 use outlast_worker::{
-    Activity, ActivityContext, Context, Entity, EntityContext, Event, Operation, Orchestration, Result,
-    Worker, WorkerBuilder,
+    Activity, ActivityContext, Backend, Context, Entity, EntityContext, Event, Operation, Orchestration,
+    Result, Worker, WorkerBuilder,
 };
 use tokio::time::{Instant, sleep};
 
@@ -14,7 +14,7 @@ pub(crate) const ECHO: Orchestration<String, String> = Orchestration::new("echo"
 /// Returns this many of [`NOTE`], in the order that they came.
 const COLLECT: Orchestration<usize, Vec<usize>> = Orchestration::new("collect");
 const PARENT: Orchestration<(), Vec<usize>> = Orchestration::new("parent");
-const FAN: Orchestration<usize, usize> = Orchestration::new("fan");
+pub(crate) const FAN: Orchestration<usize, usize> = Orchestration::new("fan");
 const UPLOAD: Orchestration<(), String> = Orchestration::new("upload");
 const SHIP: Orchestration<(), String> = Orchestration::new("ship");
 const BUGGY: Orchestration<(), ()> = Orchestration::new("buggy");
@@ -30,27 +30,32 @@ const LOG: Entity<Vec<usize>> = Entity::new("log");
 const APPEND: Operation<Vec<usize>, usize, ()> = LOG.operation("append");
 
 /// More than one write of DynamoDB holds, and more than one read of a move.
-const MANY: usize = 130;
+pub(crate) const MANY: usize = 130;
 /// These make the hub larger than one batch of a move.
 const FILLERS: usize = 30;
 const DAY: Duration = Duration::from_secs(86_400);
+/// What must not come due waits this long, because pinned hubs are opened years later.
+pub(crate) const CENTURY: Duration = Duration::from_secs(36_500 * 86_400);
 pub(crate) const PATIENCE: Duration = Duration::from_secs(300);
 
-/// Several pages of history.
+/// Several pages of history. It repeats, so that it packs well, but no two pages are alike.
 fn large() -> String {
-    (0..100_000).map(|n| format!("{n},")).collect()
+    (0..150_000).map(|n| format!("{},", n % 997)).collect()
+}
+
+pub(crate) fn fanning(store: impl Backend) -> WorkerBuilder {
+    Worker::builder(store).orchestration(FAN, |ctx: Context, width| async move {
+        Ok(ctx.all((0..width).map(|n| ctx.call(DOUBLE, n))).await?.iter().sum())
+    })
 }
 
 fn orchestrations(store: &AnyBackend, is_mended: bool) -> WorkerBuilder {
-    Worker::builder(store.clone())
+    fanning(store.clone())
         .orchestration(ECHO, |_, text| async { Ok(text) })
         .orchestration(COLLECT, |ctx: Context, count| async move {
             ctx.all((0..count).map(|_| ctx.wait(NOTE))).await
         })
         .orchestration(PARENT, |ctx: Context, ()| async move { ctx.call(COLLECT.id("child"), 1).await })
-        .orchestration(FAN, |ctx: Context, width| async move {
-            Ok(ctx.all((0..width).map(|n| ctx.call(DOUBLE, n))).await?.iter().sum())
-        })
         .orchestration(UPLOAD, |ctx: Context, ()| async move { ctx.call(SEND, ()).await })
         .orchestration(SHIP, |ctx: Context, ()| async move { ctx.call(CARRIER, ()).await })
         .orchestration(BUGGY, move |_, ()| async move {
@@ -58,7 +63,7 @@ fn orchestrations(store: &AnyBackend, is_mended: bool) -> WorkerBuilder {
             Ok(())
         })
         .orchestration(NAP, |ctx: Context, ()| async move { ctx.sleep(Duration::from_secs(10)).await })
-        .orchestration(PATIENT, |ctx: Context, ()| async move { ctx.wait(NOTE.timeout(DAY)).await })
+        .orchestration(PATIENT, |ctx: Context, ()| async move { ctx.wait(NOTE.timeout(CENTURY)).await })
         .orchestration(COUNTDOWN, |ctx: Context, left| async move {
             if left == 0 { ctx.wait(NOTE).await } else { ctx.continue_as_new(left - 1).await }
         })
@@ -111,7 +116,7 @@ pub(crate) async fn fill(store: &AnyBackend) {
     client.start(FAN.id("fan"), MANY).await.unwrap();
     client.start(SHIP.id("failed"), ()).await.unwrap();
     client.start(BUGGY.id("stalled"), ()).await.unwrap();
-    client.start(PATIENT.id("patient").timeout(DAY), ()).await.unwrap();
+    client.start(PATIENT.id("patient").timeout(CENTURY), ()).await.unwrap();
     client.start(COUNTDOWN.id("countdown"), 2).await.unwrap();
     client.start(LOCKER.id("locker"), ()).await.unwrap();
     for id in ["suspended", "cancelled", "terminated"] {
@@ -152,14 +157,15 @@ pub(crate) async fn fill(store: &AnyBackend) {
     for number in 0..FILLERS {
         client.start(ECHO.id(format!("pending-{number}")), number.to_string()).await.unwrap();
     }
-    client.start(ECHO.id("tomorrow").start_at(Timestamp::now() + DAY), String::new()).await.unwrap();
+    client.start(ECHO.id("later").start_at(Timestamp::now() + CENTURY), String::new()).await.unwrap();
     let time = Timestamp::EPOCH + DAY;
     let once = Schedule::every(DAY).start_at(time).end_at(time);
     client.schedules().create("once", once, ECHO, "scheduled".to_owned()).await.unwrap();
 }
 
-/// Runs what [`fill`] left to its end, with mended code.
-pub(crate) async fn finish(store: &AnyBackend) {
+/// Runs what [`fill`] left to its end, with mended code, and also these further fan-outs and echoes.
+pub(crate) async fn finish(store: &AnyBackend, fans: &[&str], echoes: &[(&str, &str)]) {
+    let fans = [&["fan"], fans].concat();
     let client = Client::new(store.clone()).patience(PATIENCE);
     let worker = orchestrations(store, true)
         .activity(DOUBLE, |_, number| async move { Ok(number * 2) })
@@ -176,7 +182,6 @@ pub(crate) async fn finish(store: &AnyBackend) {
         ("upload".to_owned(), serde_json::json!("half")),
         ("large".to_owned(), large().into()),
         ("parent".to_owned(), [1].into()),
-        ("fan".to_owned(), (numbers.iter().sum::<usize>() * 2).into()),
         ("failed".to_owned(), "shipped".into()),
         ("stalled".to_owned(), ().into()),
         ("nap".to_owned(), ().into()),
@@ -187,6 +192,8 @@ pub(crate) async fn finish(store: &AnyBackend) {
         ("once@1970-01-02T00:00:00Z".to_owned(), "scheduled".into()),
     ];
     outputs.extend((0..FILLERS).map(|number| (format!("pending-{number}"), number.to_string().into())));
+    outputs.extend(fans.iter().map(|&id| (id.to_owned(), (MANY * (MANY - 1)).into())));
+    outputs.extend(echoes.iter().map(|&(id, text)| (id.to_owned(), text.into())));
     for (id, output) in outputs {
         reaches(&client, &id, Status::Completed).await;
         let found: serde_json::Value = client.get(&id).await.unwrap().unwrap().output.decode().unwrap();
@@ -198,15 +205,15 @@ pub(crate) async fn finish(store: &AnyBackend) {
     worker.shutdown().await;
 
     for (id, status) in
-        [("cancelled", Status::Cancelled), ("terminated", Status::Terminated), ("tomorrow", Status::Pending)]
+        [("cancelled", Status::Cancelled), ("terminated", Status::Terminated), ("later", Status::Pending)]
     {
         assert_eq!(client.get(id).await.unwrap().unwrap().status, status);
     }
-    let results = client.history("fan").await.unwrap();
-    assert_eq!(
-        results.iter().filter(|event| matches!(event, HistoryEvent::ActivityCompleted { .. })).count(),
-        MANY
-    );
+    for id in fans {
+        let history = client.history(id).await.unwrap();
+        let results = history.iter().filter(|event| matches!(event, HistoryEvent::ActivityCompleted { .. }));
+        assert_eq!(results.count(), MANY, "{id}");
+    }
     let earliest = client.history("countdown").execution(0).await.unwrap();
     assert!(matches!(earliest.last(), Some(HistoryEvent::ContinuedAsNew { .. })), "{earliest:?}");
     assert_eq!(client.list().tag("size", "xl").await.unwrap().instances.len(), 1);

@@ -143,7 +143,7 @@ async fn a_hub_goes_through_every_store_is_interrupted_once_and_then_finishes() 
     }
     assert!(moved.iter().all(|totals| *totals == moved[0]), "{moved:#?}");
     assert!(moved[0].as_object().unwrap().values().all(|count| count.as_u64() > Some(0)), "{moved:#?}");
-    depot::finish(&open(&urls[4]).await.unwrap()).await;
+    depot::finish(&open(&urls[4]).await.unwrap(), &[], &[]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -160,7 +160,7 @@ async fn an_export_is_imported_whole_and_leaves_its_source_open() {
     assert_eq!(totals(folder.run(&[&import[..], &["--dry-run"]].concat())), exported);
     assert!(!fs::exists(folder.path("new.db")).unwrap());
     assert_eq!(totals(folder.run(&import)), exported);
-    depot::finish(&folder.store("new.db", &[]).await.1).await;
+    depot::finish(&folder.store("new.db", &[]).await.1, &[], &[]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
