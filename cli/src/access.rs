@@ -13,7 +13,7 @@ use crate::{parse, text};
 pub(crate) struct AccessFlags {
     /// A token with every permission. Other users can see flags, so prefer the variable
     #[arg(long, env = "OUTLAST_TOKEN", hide_env_values = true)]
-    pub(crate) token: Option<String>,
+    token: Option<String>,
     /// A file with a line for each token: a name, the token, and its roles or permissions
     #[arg(long, value_name = "FILE", env = "OUTLAST_TOKENS_FILE")]
     tokens_file: Option<PathBuf>,
@@ -71,7 +71,6 @@ pub(crate) struct AccessFlags {
 }
 
 impl AccessFlags {
-    /// All but `--token`, which is the sidecar's own setting.
     pub(crate) fn access(&self) -> Result<Access> {
         let mut access = Access::builder();
         for role in &self.role {
@@ -81,6 +80,9 @@ impl AccessFlags {
             let bytes = fs::read(path).with_context(|| format!("cannot read {path:?}"))?;
             let added = text::decode(&bytes).and_then(|text| with_tokens(access, &text));
             access = added.with_context(|| format!("cannot use the tokens in {path:?}"))?;
+        }
+        if let Some(token) = &self.token {
+            access = access.token("admin", token, Permission::ALL.iter().copied());
         }
         if let Some(issuer) = &self.oidc_issuer {
             access = access.oidc(self.oidc(issuer)?);

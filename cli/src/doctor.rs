@@ -32,11 +32,11 @@ impl Doctor {
             findings.push(Finding::new(Health::Problem, "reach", without_passwords(&format!("{error:#}"))));
         }
         let problems = findings.iter().filter(|finding| finding.health == Health::Problem).count();
-        let checks = findings
+        let listed = findings
             .iter()
             .map(|it| json!({"subject": it.subject, "health": word(it.health), "detail": it.detail}));
         self.format.print(
-            &json!({"healthy": problems == 0, "checks": checks.collect::<Vec<_>>()}),
+            &json!({"healthy": problems == 0, "findings": listed.collect::<Vec<_>>()}),
             || {
                 let mut table = Table::new(&[]);
                 for finding in &findings {

@@ -34,7 +34,7 @@ enum Command {
         #[arg(long)]
         name: Option<String>,
         /// Only those whose id starts with this, such as @counter@eu-
-        #[arg(long, visible_alias = "prefix", value_name = "TEXT")]
+        #[arg(long, value_name = "TEXT")]
         id_prefix: Option<String>,
         #[command(flatten)]
         paging: Paging,

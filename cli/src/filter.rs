@@ -21,22 +21,22 @@ pub(crate) struct Filter {
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse::pair)]
     tag: Vec<(String, String)>,
     /// Whose id starts with this
-    #[arg(long, visible_alias = "prefix", value_name = "TEXT", value_parser = parse::not_empty())]
+    #[arg(long, value_name = "TEXT", value_parser = parse::not_empty())]
     id_prefix: Option<String>,
     /// That this schedule started
     #[arg(long, value_name = "ID", value_parser = parse::not_empty())]
     schedule: Option<String>,
     /// Started at or after this time: 2h for two hours ago, or a date
-    #[arg(long, visible_alias = "created-from", alias = "created-after", value_name = "TIME", value_parser = parse::past)]
+    #[arg(long, value_name = "TIME", value_parser = parse::past)]
     since: Option<Timestamp>,
     /// Started before this time
-    #[arg(long, visible_alias = "created-before", alias = "until", value_name = "TIME", value_parser = parse::past)]
+    #[arg(long, value_name = "TIME", value_parser = parse::past)]
     before: Option<Timestamp>,
     /// Ended at or after this time
-    #[arg(long, visible_alias = "ended-from", value_name = "TIME", value_parser = parse::past)]
+    #[arg(long, value_name = "TIME", value_parser = parse::past)]
     ended_since: Option<Timestamp>,
     /// Ended before this time
-    #[arg(long, visible_alias = "older-than", value_name = "TIME", value_parser = parse::past)]
+    #[arg(long, value_name = "TIME", value_parser = parse::past)]
     ended_before: Option<Timestamp>,
 }
 

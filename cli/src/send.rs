@@ -21,7 +21,7 @@ pub(crate) struct Raise {
     /// The event's name
     event: String,
     /// What it carries: JSON, @FILE, or - for standard input
-    #[arg(long, visible_alias = "data", value_name = "JSON|@FILE|-", allow_negative_numbers = true)]
+    #[arg(long, value_name = "JSON|@FILE|-", allow_negative_numbers = true)]
     input: Option<String>,
     #[command(flatten)]
     store: StoreArgs,

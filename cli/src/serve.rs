@@ -85,7 +85,6 @@ impl Serve {
             .lease(self.lease)
             .shutdown_grace(self.shutdown_grace);
         sidecar = self.take_over.into_iter().fold(sidecar, |sidecar, name| sidecar.take_over(name));
-        sidecar = self.access.token.into_iter().fold(sidecar, |sidecar, token| sidecar.token(token));
         sidecar =
             self.redeliver_after.into_iter().fold(sidecar, |sidecar, limit| sidecar.redeliver_after(limit));
         sidecar = match self.dialect {

@@ -75,7 +75,7 @@ pub use outlast_core::{
     Cadence, Entity, EntityId, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed,
     Operation, Orchestration, Overlap, Parent, ParentEnd, Payload, Priority, Query, RetryPolicy,
     SavedHistory, Schedule, ScheduledRun, Status, Target, Terms, TimerOrigin, Timestamp, UnreadEvent,
-    backend::{BackendExt, Codec, CodecError, StoreError, WriteLimits},
+    backend::{Backend, BackendExt, Codec, CodecError, Hub, StoreError, WriteLimits},
 };
 pub use purge::Purge;
 pub use query::Ask;

@@ -28,7 +28,6 @@ pub struct SidecarBuilder {
     client: Client,
     worker: WorkerBuilder,
     access: Access,
-    token: Option<String>,
     queue: String,
     dialect: Option<Dialect>,
     yielded: BTreeSet<String>,
@@ -56,7 +55,6 @@ impl Sidecar {
             client: Client::new(store.clone()),
             worker: Worker::builder(store).max_instances(MOST_AT_ONCE).max_activities(MOST_AT_ONCE),
             access: Access::default(),
-            token: None,
             queue: DEFAULT_QUEUE.to_owned(),
             dialect: None,
             yielded: BTreeSet::new(),
@@ -84,12 +82,6 @@ impl SidecarBuilder {
     /// Who may call, and what each may do. By default everyone may do everything.
     pub fn access(self, access: Access) -> Self {
         Self { access, ..self }
-    }
-
-    /// Requires authentication, and gives every permission to whoever shows this token, as
-    /// `authorization: Bearer …` or as `dapr-api-token`. It adds to the [`access`](Self::access).
-    pub fn token(self, token: impl Into<String>) -> Self {
-        Self { token: Some(token.into()), ..self }
     }
 
     /// The task queue that its workers serve and its clients start instances in, unless they send the header
@@ -127,12 +119,11 @@ impl SidecarBuilder {
 
     /// Starts the sidecar on the current tokio runtime. It fails on a bad setting.
     pub fn start(self) -> Result<Sidecar, Invalid> {
-        let Self { client, worker, access, token, queue, dialect, yielded, patience } = self;
+        let Self { client, worker, access, queue, dialect, yielded, patience } = self;
         check_name("the task queue", &queue)?;
         if patience.is_some_and(|patience| patience.is_zero()) {
             return Err(Invalid::malformed("`redeliver_after`", "must be more than zero"));
         }
-        let access = token.as_deref().into_iter().try_fold(access, Access::with_token)?;
         let (worker, host) = Host::start(worker, yielded, patience)?;
         access.warm_up();
         let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());

@@ -54,7 +54,7 @@ pub use outlast_core::{
     Activity, Callable, Child, Context, ContinueAsNew, Either, Entity, EntityId, Event, ExecutionId, Failure,
     InstanceId, Invalid, Lock, Operation, Orchestration, Parent, ParentEnd, Payload, Priority, Query, Result,
     RetryPolicy, Saga, ScheduledRun, Status, Step, Target, TimedEvent, Timestamp, Uuid, Waitable,
-    backend::{BackendExt, Codec, CodecError, WriteLimits},
+    backend::{Backend, BackendExt, Codec, CodecError, Hub, WriteLimits},
     graph,
 };
 pub use scheduling::{PriorityOrder, RoundRobin, Snapshot, Strategy, Usage, Waiting};

@@ -15,7 +15,7 @@
 //! ```
 //!
 //! Give clones of the store to a client and a worker. [`DynamoDb::builder`] describes the URL, and
-//! [`DynamoDb::with_client`] and [`DynamoDb::with_config`] take your own AWS set-up instead.
+//! [`DynamoDb::with_client`] takes your own AWS set-up instead.
 //!
 //! # Durability
 //!

@@ -2,8 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use aws_config::SdkConfig;
-use aws_sdk_dynamodb::{Client, Config};
+use aws_sdk_dynamodb::Client;
 use outlast_core::{
     InstanceId, Timestamp,
     backend::{
@@ -63,11 +62,6 @@ impl DynamoDb {
     /// Begins to open `table` with the settings of your own client, except that Outlast does the retrying.
     pub fn with_client(client: &Client, table: impl Into<String>) -> Builder {
         Builder::new(Source::Config { config: Box::new(client.config().clone()), table: table.into() })
-    }
-
-    /// Begins to open `table` with your own AWS configuration, except that Outlast does the retrying.
-    pub fn with_config(config: &SdkConfig, table: impl Into<String>) -> Builder {
-        Builder::new(Source::Config { config: Box::new(Config::new(config)), table: table.into() })
     }
 
     pub(crate) fn new(table: Table, hub: Hub, shards: u8) -> Self {

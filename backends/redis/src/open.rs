@@ -1,6 +1,6 @@
 //! The options for opening a hub.
 
-use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use outlast_core::backend::{Hub, StoreError, Wakeups};
 
@@ -15,12 +15,11 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Builder {
     url: String,
     hub: Hub,
-    ca_file: Option<PathBuf>,
 }
 
 impl Builder {
     pub(crate) fn new(url: &str) -> Self {
-        Self { url: url.to_owned(), hub: Hub::default(), ca_file: None }
+        Self { url: url.to_owned(), hub: Hub::default() }
     }
 
     /// Chooses the hub. The default is `default`.
@@ -28,18 +27,12 @@ impl Builder {
         Self { hub, ..self }
     }
 
-    /// Trusts the certificates in this PEM file, in place of the system's or the URL's `cacert`.
-    pub fn ca_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { ca_file: Some(path.into()), ..self }
-    }
-
     /// Connects, creates the hub if it is new, and warns through `tracing` of settings that can lose data.
     ///
     /// It fails if the URL is malformed, the server is down or refuses the password, or the hub has a newer
     /// format. Call it on a Tokio runtime that lasts as long as the store is used.
     pub async fn open(self) -> Result<Redis, StoreError> {
-        let mut url = Url::parse(&self.url)?;
-        url.ca_file = self.ca_file.or(url.ca_file);
+        let url = Url::parse(&self.url)?;
         let database = url.database;
         let link = Arc::new(Link::new(url, self.hub)?);
         migrate(&link).await?;
@@ -53,9 +46,6 @@ impl Builder {
 /// Leaves out the URL, which may hold a password.
 impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Builder")
-            .field("hub", &self.hub)
-            .field("ca_file", &self.ca_file)
-            .finish_non_exhaustive()
+        f.debug_struct("Builder").field("hub", &self.hub).finish_non_exhaustive()
     }
 }

@@ -33,10 +33,10 @@ impl Url {
         let mut authorities = None;
         for (name, value) in url.query_pairs() {
             match &*name {
-                "ca" if has_tls => authorities = Some(PathBuf::from(&*value)),
-                "ca" => return Err(mistyped("has `ca`, which needs `outlasts://`")),
+                "cacert" if has_tls => authorities = Some(PathBuf::from(&*value)),
+                "cacert" => return Err(mistyped("has `cacert`, which needs `outlasts://`")),
                 "hub" => return Err(mistyped("cannot name a hub: the server's own store URL does that")),
-                _ => return Err(mistyped("has a parameter other than `ca`")),
+                _ => return Err(mistyped("has a parameter other than `cacert`")),
             }
         }
         let token = url.password().map(|token| percent_decode_str(token).decode_utf8_lossy().into_owned());

@@ -23,7 +23,7 @@ fn only_a_yes_changes_anything_and_only_what_matches() {
 
     hub.fails(2, "purge --all");
     assert_eq!(hub.json("purge --all --dry-run")["count"], 12);
-    assert_eq!(hub.json("purge --older-than 30d --yes")["count"], 0);
+    assert_eq!(hub.json("purge --ended-before 30d --yes")["count"], 0);
     assert_eq!(hub.json("purge --all --yes")["count"], 12);
     assert_eq!(hub.ids(""), ["order-0"]);
 }

@@ -39,8 +39,8 @@ fn postgres_without_fsync_is_a_problem() {
     let server = Server::start(Kind::Postgres, &["-c", "fsync=off", "-c", "synchronous_commit=off"]).unwrap();
     let ran = Hub::idle().run(&["doctor", "--json", "--store", &server.url()]);
     let report: Value = serde_json::from_str(&ran.out).unwrap();
-    let checks = report["checks"].as_array().unwrap();
-    let problems = checks.iter().filter(|check| check["health"] == "problem").map(|check| &check["subject"]);
+    let findings = report["findings"].as_array().unwrap();
+    let problems = findings.iter().filter(|it| it["health"] == "problem").map(|it| &it["subject"]);
     assert_eq!((ran.code, &report["healthy"], problems.collect()), (1, &json!(false), vec![&json!("fsync")]));
     assert_says(&ran.out, &["Outlast turns it on"]);
 }

@@ -31,13 +31,13 @@ impl backend::Layer for Older {
     }
 
     async fn instance(&self, id: &InstanceId) -> Result<Option<StoredInstance>, StoreError> {
-        let mut head = self.inner.instance(id).await?;
+        let mut head = self.inner().instance(id).await?;
         head.iter_mut().filter(|head| head.id == "echo").for_each(|head| raise_format(&mut head.record));
         Ok(head)
     }
 
     async fn claim(&self, claim: Claim) -> Result<Claimed, StoreError> {
-        let mut claimed = self.inner.claim(claim).await?;
+        let mut claimed = self.inner().claim(claim).await?;
         for task in &mut claimed.tasks {
             raise_format(&mut task.body);
             self.claimed_tasks.add(1);

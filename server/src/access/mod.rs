@@ -67,12 +67,6 @@ impl Access {
         }
     }
 
-    /// Also admits this token, with every permission.
-    pub(crate) fn with_token(mut self, token: &str) -> Result<Self, Invalid> {
-        Arc::make_mut(&mut self.tokens).add("admin", token, Permissions::ALL)?;
-        Ok(self)
-    }
-
     pub(crate) fn is_open(&self) -> bool {
         self.tokens.is_empty() && self.provider.is_none()
     }

@@ -10,7 +10,7 @@ use super::{Admitted, Permissions, Stranger, site::header};
 pub(super) const WRONG: Stranger = Stranger::Refused("the token is wrong");
 
 /// The holders of tokens. Digests are compared, so that the time taken does not even tell a token's length.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Tokens(Vec<(Digest, Admitted)>);
 
 impl Tokens {

@@ -61,7 +61,7 @@ struct Reach {
 #[derive(Serialize, ToSchema)]
 struct Purged {
     /// How many instances were removed.
-    purged: u64,
+    count: u64,
 }
 
 async fn raise(State(api): State<Api>, Id(id): Id, Name(name): Name, body: Body) -> Reply {
@@ -96,6 +96,6 @@ async fn purge(State(api): State<Api>, Id(id): Id, Query(reach): Query<Reach>) -
     let purge = if reach.cascade == Some(true) { purge.cascade() } else { purge };
     match purge.await? {
         0 => Err(Problem::missing("instance", &id)),
-        purged => json(&Purged { purged }),
+        count => json(&Purged { count }),
     }
 }

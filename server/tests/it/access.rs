@@ -1,7 +1,7 @@
 //! Tokens, addresses and health.
 
 use outlast_memory::Memory;
-use outlast_server::{Listen, ListenError, Sidecar, proto::*};
+use outlast_server::{Access, Listen, ListenError, Permission, Sidecar, proto::*};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -19,9 +19,13 @@ use crate::rig::*;
 
 const REFLECT: &str = "grpc.reflection.v1.ServerReflection/ServerReflectionInfo";
 
+fn one_token() -> Access {
+    Access::builder().token("ann", "s3cret", Permission::ALL.iter().copied()).build().unwrap()
+}
+
 #[tokio::test]
 async fn a_token_guards_every_service_but_health() {
-    let rig = Rig::with(|sidecar| sidecar.token("s3cret")).await;
+    let rig = Rig::with(|sidecar| sidecar.access(one_token())).await;
     for caller in [
         rig.caller.clone(),
         rig.caller.header("authorization", "Bearer s3cre"),
@@ -83,12 +87,12 @@ async fn it_refuses_to_listen_beyond_loopback_without_a_token() {
         let refused = Sidecar::builder(Memory::new()).start().unwrap().listen(listen).await;
         assert!(matches!(refused, Err(ListenError::Unguarded(address)) if address == far), "{refused:?}");
     }
-    assert!(Sidecar::builder(Memory::new()).token("").start().is_err());
+    assert!(Access::builder().token("ann", "", []).build().is_err());
 }
 
 #[tokio::test]
 async fn it_runs_inside_a_users_own_server() {
-    let sidecar = Sidecar::builder(Memory::new()).token("s3cret").start().unwrap();
+    let sidecar = Sidecar::builder(Memory::new()).access(one_token()).start().unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let (address, own) = (listener.local_addr().unwrap(), tonic_health::server::health_reporter().1);
     tokio::spawn(

@@ -42,7 +42,8 @@ async fn holders(sets: &[Vec<Permission>]) -> (Rig, Vec<Caller>) {
     let tokens = sets.iter().enumerate();
     let access = tokens
         .fold(Access::builder(), |access, (n, set)| access.token("someone", n.to_string(), set.clone()));
-    let rig = Rig::with(|sidecar| sidecar.access(access.build().unwrap()).token("root")).await;
+    let access = access.token("admin", "root", Permission::ALL.iter().copied()).build().unwrap();
+    let rig = Rig::with(|sidecar| sidecar.access(access)).await;
     let callers =
         (0..sets.len()).map(|n| rig.caller.header("dapr-api-token", n.to_string().leak())).collect();
     (rig, callers)

@@ -67,14 +67,14 @@ async fn a_newer_schema_is_refused() {
         .endpoint_url(endpoint())
         .http_client(aws_smithy_http_client::Builder::new().build_http())
         .build();
-    let table = fresh_name().to_string();
-    DynamoDb::with_config(&config, &table).open().await.unwrap();
-    let marker = (aws_sdk_dynamodb::Client::new(&config).put_item().table_name(&table))
+    let (client, table) = (aws_sdk_dynamodb::Client::new(&config), fresh_name().to_string());
+    DynamoDb::with_client(&client, &table).open().await.unwrap();
+    let marker = (client.put_item().table_name(&table))
         .item("pk", AttributeValue::S("#schema".into()))
         .item("sk", AttributeValue::S("version".into()))
         .item("version", AttributeValue::N("2".into()));
     marker.send().await.unwrap();
-    assert_rejected(DynamoDb::with_config(&config, &table).open().await, "schema version 2");
+    assert_rejected(DynamoDb::with_client(&client, &table).open().await, "schema version 2");
 }
 
 #[tokio::test]

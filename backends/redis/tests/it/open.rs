@@ -121,7 +121,6 @@ async fn tls_verifies_the_certificate_and_the_name() {
     ]);
     let url = format!("rediss://127.0.0.1:{port}");
     assert_works(&Redis::open(format!("{url}?cacert={ca}")).await.unwrap()).await;
-    assert_works(&Redis::builder(&url).ca_file(&ca).open().await.unwrap()).await;
     assert_rejected(&url, "certificate").await;
     assert_rejected(&format!("{url}?cacert={other}"), "certificate").await;
     assert_rejected(&format!("rediss://localhost:{port}?cacert={ca}"), "certificate").await;

@@ -138,7 +138,7 @@ async fn over_tls_it_trusts_only_the_authority_that_it_is_given() {
     let [certificate, key] = ["own.crt", "own.key"].map(|name| fs::read(folder.path().join(name)).unwrap());
     let server = serve(&folder, Access::default(), |listen| listen.tls(certificate, key)).await;
     let open = |name| {
-        Remote::open(format!("outlasts://{}?ca={}", server.address, folder.path().join(name).display()))
+        Remote::open(format!("outlasts://{}?cacert={}", server.address, folder.path().join(name).display()))
     };
     assert_eq!(open("own.crt").await.unwrap().limits(), server.store.limits());
     assert!(open("other.crt").await.unwrap_err().to_string().contains("certificate"));
@@ -152,8 +152,8 @@ async fn a_mistyped_url_names_the_mistake_and_hides_the_token() {
         ("http://:hunter2@127.0.0.1:1", "must start with"),
         ("outlast://hunter2@127.0.0.1:1", "after a colon"),
         ("outlast://:hunter2@127.0.0.1:x", "malformed"),
-        ("outlast://127.0.0.1:1?token=hunter2", "other than `ca`"),
-        ("outlast://127.0.0.1:1?ca=a.pem", "needs `outlasts://`"),
+        ("outlast://127.0.0.1:1?token=hunter2", "other than `cacert`"),
+        ("outlast://127.0.0.1:1?cacert=a.pem", "needs `outlasts://`"),
     ] {
         let said = Remote::open(url).await.unwrap_err().to_string();
         assert!(said.contains(cause) && !said.contains("hunter2"), "{url}: {said}");

@@ -151,6 +151,6 @@ async fn children_are_listed_in_pages_and_go_with_their_parent() {
     site.delete("instances/a").await.is_problem(409, "terminate it first");
     site.post("instances/a/terminate", json!({"output": "why", "cascade": true})).await.is(204);
     assert_eq!(site.ended("a%2F4").await["output"], "why");
-    assert_eq!(site.delete("instances/a?cascade=true").await.is(200).json(), json!({"purged": 6}));
+    assert_eq!(site.delete("instances/a?cascade=true").await.is(200).json(), json!({"count": 6}));
     site.delete("instances/a").await.is_problem(404, "no instance");
 }
