@@ -17,6 +17,8 @@
 //!
 //! Each case draws a hub of its own and leaves its data there. It may call `open` again with that hub, and
 //! must then get a new connection to the same data, as another process would. It may also open other hubs.
+//! For a store that lives in the process, a clone will do. Cases run side by side, each on a Tokio runtime of
+//! its own that ends with it, so do not keep a pool or a task from one case for the next.
 //!
 //! The tests under `contract::` check the rules of [`outlast_core::backend`] on the trait itself. They wait
 //! for what the contract lets lag, read the time from the store, and fit any limits that it may declare.

@@ -6,7 +6,7 @@
 //! arrival, and `arrival` is the sort key of the last chunk's first arrival.
 
 use aws_sdk_dynamodb::types::AttributeValue;
-use outlast_core::backend::{Change, Expect, Head, Key, Millis, Op, Queue, Schedule, StoreError};
+use outlast_core::backend::{Change, Expect, Head, HeadSchedule, Key, Millis, Op, Queue, StoreError};
 
 use crate::{
     error::rejected,
@@ -42,7 +42,7 @@ impl Shared {
     ) -> Result<Mail, StoreError> {
         let posts = change.ops.iter().filter(|op| matches!(op, Op::Post(_))).count() as i64;
         let may_wake = change.first_arrival().filter(|_| matches!(change.head, Head::Keep));
-        let listens = Schedule::needs_first_message(change);
+        let listens = HeadSchedule::needs_first_message(change);
         let stored = if change.expect != Expect::Absent && (posts > 0 || may_wake.is_some() || listens) {
             self.table.get(self.key(&change.instance, Part::Head), Some(HEAD)).await?
         } else {
@@ -140,7 +140,7 @@ fn due_for(group: Millis) -> Millis {
 }
 
 /// Brings a listening head forward to `arrival`, and returns that time if it does.
-fn wake(stored: Option<Schedule>, arrival: Millis, head: &mut Expression) -> Option<Millis> {
+fn wake(stored: Option<HeadSchedule>, arrival: Millis, head: &mut Expression) -> Option<Millis> {
     let sleeps = stored.is_some_and(|head| head.listening && head.due.is_none_or(|due| due > arrival));
     let values = [AttributeValue::Bool(sleeps), number(arrival)];
     if sleeps {

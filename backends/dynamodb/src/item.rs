@@ -17,7 +17,7 @@ use aws_sdk_dynamodb::{primitives::Blob, types::AttributeValue};
 use outlast_core::{
     InstanceId,
     backend::{
-        Bytes, Entry, Key, Queue, QueueKind, Revision, Route, Schedule, StoreError, StoredInstance,
+        Bytes, Entry, HeadSchedule, Key, Queue, QueueKind, Revision, Route, StoreError, StoredInstance,
         StoredTask, TaskSchedule, Token,
     },
 };
@@ -123,8 +123,8 @@ impl Fields {
         }
     }
 
-    pub(crate) fn schedule(&self) -> Result<Schedule, StoreError> {
-        Ok(Schedule {
+    pub(crate) fn schedule(&self) -> Result<HeadSchedule, StoreError> {
+        Ok(HeadSchedule {
             revision: Revision(self.number("revision")?),
             open: self.flag("open"),
             token: self.token(),

@@ -7,8 +7,8 @@ use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use outlast_core::{
     InstanceId,
     backend::{
-        Claim, Claimed, ClaimedInstance, Lease, Millis, Queue, QueueKind, QueueQuery, Queues, Renew, Renewal,
-        Route, Schedule, StoreError,
+        Claim, Claimed, ClaimedInstance, HeadSchedule, Lease, Millis, Queue, QueueKind, QueueQuery, Queues,
+        Renew, Renewal, Route, StoreError,
     },
 };
 
@@ -79,7 +79,7 @@ impl Shared {
 
     async fn extend(&self, lease: &Lease, renew: &Renew) -> Result<Renewal, StoreError> {
         let mut item = held_under(lease.token);
-        item.set("due", number(Schedule::expiry(renew.lease, now())));
+        item.set("due", number(HeadSchedule::expiry(renew.lease, now())));
         let (part, returns) = match lease.task {
             Some(key) => (Part::Task(key), ReturnValue::AllNew),
             None => (Part::Head, ReturnValue::None),
@@ -98,7 +98,7 @@ impl Shared {
             Ok(candidates) => candidates,
             Err(error) => return vec![Err(error)],
         };
-        let expiry = (!due.is_empty()).then(|| Schedule::expiry(claim.lease, now()));
+        let expiry = (!due.is_empty()).then(|| HeadSchedule::expiry(claim.lease, now()));
         let (mut candidates, mut outcomes) = (due.into_iter(), Vec::new());
         loop {
             let untried = (candidates.by_ref())
@@ -141,7 +141,7 @@ impl Shared {
     ) -> Result<Option<Fields>, StoreError> {
         let (now, mut item) = (now(), Expression::default());
         // Strictly later, so that the update cannot be applied twice.
-        let expiry = Schedule::expiry(claim.lease, now).max(now + 1);
+        let expiry = HeadSchedule::expiry(claim.lease, now).max(now + 1);
         // Writers may differ in their number of shards, so the item can be in any of them.
         let shards = self.registry.lock().shards(queue).max(self.shards);
         item.require("#due <= ?", [number(now)]);

@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 use outlast_core::{
     InstanceId,
     backend::{
-        Change, Chunk, Expect, Head, Key, LeaseChange, Millis, Op, Queue, QueueKind, Route, Schedule,
+        Change, Chunk, Expect, Head, HeadSchedule, Key, LeaseChange, Millis, Op, Queue, QueueKind, Route,
         StoreError, TaskSchedule, TaskStart, Token, Update, Wake, Written,
     },
 };
@@ -165,7 +165,7 @@ impl Shared {
         }
         let (token, due) = match update.lease {
             LeaseChange::Keep => return None,
-            LeaseChange::Take(token, lease) => (Some(token), Some(Schedule::expiry(lease, now))),
+            LeaseChange::Take(token, lease) => (Some(token), Some(HeadSchedule::expiry(lease, now))),
             LeaseChange::Release(Wake::OnMessage) => (None, first_message),
             LeaseChange::Release(Wake::At(at)) => (None, Some(at.max(now))),
             LeaseChange::Release(Wake::Never) => (None, None),
@@ -265,7 +265,7 @@ fn refusals(failed: &[Failed], meanings: &[(usize, Meaning)]) -> Result<Vec<usiz
             Meaning::Refusal => true,
             Meaning::Race => false,
             Meaning::Head(expect) => {
-                !Schedule::admits(found.as_ref().map(Fields::schedule).transpose()?.as_ref(), expect)
+                !HeadSchedule::admits(found.as_ref().map(Fields::schedule).transpose()?.as_ref(), expect)
             }
         };
         refused.extend(is_refusal.then_some(change));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use outlast_core::{
     InstanceId,
-    backend::{Bytes, Cursor, Key, Listing, Millis, Route, Schedule, StoredInstance, StoredTask},
+    backend::{Bytes, Cursor, HeadSchedule, Key, Listing, Millis, Route, StoredInstance, StoredTask},
 };
 
 use crate::queue::QueueIndex;
@@ -29,7 +29,7 @@ pub(crate) struct Instance {
 }
 
 pub(crate) struct StoredHead {
-    pub(crate) schedule: Schedule,
+    pub(crate) schedule: HeadSchedule,
     pub(crate) record: Bytes,
     pub(crate) route: Route,
     pub(crate) listing: Listing,

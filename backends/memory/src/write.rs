@@ -3,7 +3,8 @@
 use outlast_core::{
     InstanceId,
     backend::{
-        Change, Chunk, Head, Key, Millis, Op, Schedule, StoreError, StoredTask, TaskSchedule, Update, Written,
+        Change, Chunk, Head, HeadSchedule, Key, Millis, Op, StoreError, StoredTask, TaskSchedule, Update,
+        Written,
     },
 };
 
@@ -36,7 +37,7 @@ impl Tables {
     fn admits(&self, change: &Change) -> bool {
         let nothing = Instance::default();
         let instance = self.instances.get(&change.instance).unwrap_or(&nothing);
-        Schedule::admits(instance.head.as_ref().map(|head| &head.schedule), change.expect)
+        HeadSchedule::admits(instance.head.as_ref().map(|head| &head.schedule), change.expect)
             && change.ops.iter().all(|op| match op {
                 Op::InsertPage(key, _) => !instance.pages.contains_key(key),
                 Op::UpdateTask { key, .. } | Op::FinishTask(key, _) | Op::CancelTask(key) => {
@@ -87,8 +88,12 @@ impl Tables {
         let old = instance.head.take();
         let old_place = old.as_ref().and_then(|head| Place::of_head(id, head));
         let old_cursor = old.as_ref().map(|head| head.cursor(id));
-        let schedule =
-            Schedule::after(old.as_ref().map(|head| head.schedule), change, instance.first_message(), now);
+        let schedule = HeadSchedule::after(
+            old.as_ref().map(|head| head.schedule),
+            change,
+            instance.first_message(),
+            now,
+        );
         instance.head = schedule.and_then(|schedule| match &change.head {
             Head::Update(Update { state: Some(state), .. }) => Some(StoredHead {
                 schedule,

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use outlast_core::backend::{
-    Claim, Claimed, ClaimedInstance, Millis, Queue, QueueKind, Queues, Renew, Renewal, Revision, Route,
-    Schedule, StoredInstance,
+    Claim, Claimed, ClaimedInstance, HeadSchedule, Millis, Queue, QueueKind, Queues, Renew, Renewal,
+    Revision, Route, StoredInstance,
 };
 
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
 
 /// A lease's length, rounded up, and small enough to add to a time.
 pub(crate) fn length(lease: Duration) -> Millis {
-    Schedule::expiry(lease, 0)
+    HeadSchedule::expiry(lease, 0)
 }
 
 impl Db {

@@ -18,7 +18,9 @@ use std::time::Duration;
 
 use outlast_core::{
     InstanceId,
-    backend::{Hub, Key, Millis, Revision, Route, Schedule, StoredInstance, StoredTask, TaskSchedule, Token},
+    backend::{
+        HeadSchedule, Hub, Key, Millis, Revision, Route, StoredInstance, StoredTask, TaskSchedule, Token,
+    },
 };
 
 pub(crate) const HEAD: u8 = b'h';
@@ -69,7 +71,7 @@ pub(crate) fn decode_created(bytes: [u8; 8]) -> Millis {
 
 /// A lease's length, rounded up.
 pub(crate) fn lease_millis(lease: Duration) -> Millis {
-    Schedule::expiry(lease, 0)
+    HeadSchedule::expiry(lease, 0)
 }
 
 /// The schedule of a head or a task, as `SCHEDULE` in `prelude.lua` packs it.

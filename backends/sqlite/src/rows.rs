@@ -2,7 +2,7 @@
 
 use outlast_core::{
     InstanceId,
-    backend::{Bytes, Key, Revision, Route, Schedule, StoredTask, TaskSchedule, Token},
+    backend::{Bytes, HeadSchedule, Key, Revision, Route, StoredTask, TaskSchedule, Token},
 };
 use rusqlite::{Error, Result, Row, types::Type};
 
@@ -28,8 +28,8 @@ pub(crate) fn key(row: &Row<'_>, column: usize) -> Result<Key> {
 }
 
 /// Columns 1 to 6: `revision, open, token, listening, due, deliveries`.
-pub(crate) fn schedule(row: &Row<'_>) -> Result<Schedule> {
-    Ok(Schedule {
+pub(crate) fn schedule(row: &Row<'_>) -> Result<HeadSchedule> {
+    Ok(HeadSchedule {
         revision: Revision(row.get(1)?),
         open: row.get(2)?,
         token: row.get::<_, Option<_>>(3)?.map(Token),

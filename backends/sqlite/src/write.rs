@@ -2,7 +2,9 @@
 
 use outlast_core::{
     InstanceId, Timestamp,
-    backend::{Change, Chunk, Head, Key, Listing, Millis, Op, Route, Schedule, State, TaskSchedule, Written},
+    backend::{
+        Change, Chunk, Head, HeadSchedule, Key, Listing, Millis, Op, Route, State, TaskSchedule, Written,
+    },
 };
 use rusqlite::{OptionalExtension, Result, params};
 
@@ -11,7 +13,7 @@ use crate::{db::Db, rows};
 /// An id's row.
 pub(crate) struct Owner {
     pub(crate) slot: i64,
-    pub(crate) head: Option<Schedule>,
+    pub(crate) head: Option<HeadSchedule>,
     /// Whether the state about to be written names another route than the row does.
     rerouted: bool,
     created_at: Option<Millis>,
@@ -79,7 +81,7 @@ impl Db<'_> {
     }
 
     fn admits(&mut self, change: &Change, owner: Option<&Owner>) -> Result<bool> {
-        if !Schedule::admits(owner.and_then(|owner| owner.head.as_ref()), change.expect) {
+        if !HeadSchedule::admits(owner.and_then(|owner| owner.head.as_ref()), change.expect) {
             return Ok(false);
         }
         let Some(&Owner { slot, .. }) = owner else {
@@ -106,7 +108,7 @@ impl Db<'_> {
             Some(owner) => owner,
             None => {
                 // A new id's inbox holds only what this change adds, so its row can be written whole.
-                let head = Schedule::after(None, change, change.first_arrival(), now);
+                let head = HeadSchedule::after(None, change, change.first_arrival(), now);
                 let slot = match (head, state_of(change)) {
                     (Some(head), Some(state @ State { listing: Some(listing), .. })) => {
                         self.add_head(&change.instance, &head, state, listing)?
@@ -123,8 +125,8 @@ impl Db<'_> {
         let slot = owner.slot;
         self.apply_ops(slot, change, now)?;
         let first_message =
-            if Schedule::needs_first_message(change) { self.first_message(slot)? } else { None };
-        match Schedule::after(owner.head, change, first_message, now) {
+            if HeadSchedule::needs_first_message(change) { self.first_message(slot)? } else { None };
+        match HeadSchedule::after(owner.head, change, first_message, now) {
             Some(head) => self.store_head(&owner, &head, state_of(change))?,
             None => {
                 if self.sql.free_slot.execute([slot])? == 0 && owner.head.is_some() {
@@ -138,7 +140,7 @@ impl Db<'_> {
     fn add_head(
         &mut self,
         id: &InstanceId,
-        head: &Schedule,
+        head: &HeadSchedule,
         state: &State,
         listing: &Listing,
     ) -> Result<i64> {
@@ -163,12 +165,12 @@ impl Db<'_> {
     }
 
     /// Writes what differs from `owner`, touching as few indexes as it can.
-    fn store_head(&mut self, owner: &Owner, head: &Schedule, state: Option<&State>) -> Result<()> {
+    fn store_head(&mut self, owner: &Owner, head: &HeadSchedule, state: Option<&State>) -> Result<()> {
         let slot = owner.slot;
         if owner.rerouted || owner.head.map(|before| before.due) != Some(head.due) {
             self.requeue_head(slot, head, state)?;
         } else if state.is_some() || owner.head != Some(*head) {
-            let Schedule { revision, open, token, listening, deliveries, .. } = *head;
+            let HeadSchedule { revision, open, token, listening, deliveries, .. } = *head;
             let (token, record) = (token.map(|token| token.0), state.map(|state| &state.record[..]));
             self.sql.update_head.execute((slot, revision.0, open, token, listening, deliveries, record))?;
         }
@@ -189,8 +191,13 @@ impl Db<'_> {
         Ok(())
     }
 
-    pub(crate) fn requeue_head(&mut self, slot: i64, head: &Schedule, state: Option<&State>) -> Result<()> {
-        let Schedule { revision, open, token, listening, due, deliveries } = *head;
+    pub(crate) fn requeue_head(
+        &mut self,
+        slot: i64,
+        head: &HeadSchedule,
+        state: Option<&State>,
+    ) -> Result<()> {
+        let HeadSchedule { revision, open, token, listening, due, deliveries } = *head;
         let (record, route) = state.map(|state| (&state.record[..], state.route.as_str())).unzip();
         let token = token.map(|token| token.0);
         let params = (slot, revision.0, open, token, listening, deliveries, record, due, route);

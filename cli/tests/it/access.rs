@@ -95,8 +95,8 @@ fn hosts_and_origins_can_be_allowed() {
     for (header, status) in [
         ("host: two.example", 204),
         ("host: three.example", 403),
-        ("origin: https://shop.example", 204),
-        ("origin: https://other.example", 403),
+        ("host: localhost\r\norigin: https://shop.example", 204),
+        ("host: localhost\r\norigin: https://other.example", 403),
     ] {
         assert_eq!(send(http, "POST /auth/logout", header).0, status, "{header}");
     }

@@ -2,7 +2,8 @@
 
 use std::{
     fs,
-    process::{Command, Stdio},
+    io::{BufRead, BufReader, Write},
+    process::{Child, Command, Stdio},
     time::Duration,
 };
 
@@ -11,10 +12,9 @@ use outlast_client::{
     BackendExt, Client, Codec, CodecError, InstanceId, Status, Timestamp, WriteLimits,
     moving::{MoveError, Mover},
 };
-use outlast_conformance::servers::Kind;
+use outlast_conformance::servers::{Kind, program};
 use outlast_core::backend::{
-    Backend, Change, Claim, Expect, Key, Lease, Op, Queue, QueueKind, Renew, Route, Scan, StoredTask,
-    TaskStart, Token,
+    Backend, Change, Claim, Expect, Key, Op, Queue, QueueKind, Route, Scan, StoredTask, TaskStart, Token,
 };
 use outlast_worker::Worker;
 use serde_json::Value;
@@ -73,6 +73,10 @@ impl Folder {
     }
 }
 
+fn in_hub(url: &str, hub: &str) -> String {
+    format!("{url}{}hub={hub}", if url.contains('?') { '&' } else { '?' })
+}
+
 fn totals(ran: Ran) -> Value {
     serde_json::from_str(&ran.ok()).unwrap()
 }
@@ -89,27 +93,43 @@ fn echoing(store: &AnyBackend) -> Worker {
     Worker::builder(store.clone()).orchestration(ECHO, |_, text| async { Ok(text) }).start().unwrap()
 }
 
-/// Kills a move when it has copied some instances. It cannot copy the oldest, whose task is held meanwhile.
-async fn interrupt(folder: &Folder, from: &str, to: &str) {
-    let (source, target) = (open(from).await.unwrap(), open(to).await.unwrap());
-    let (task, token, lease) = (upload_task(&source).await, Token([1; 16]), Duration::from_secs(15));
-    let queue = Queue { kind: QueueKind::Tasks, route: task.route };
-    assert_eq!(source.claim(Claim::new(vec![(queue, 1)], token, lease)).await.unwrap().tasks.len(), 1);
-    let held = Lease { instance: task.instance, task: Some(task.key), token };
-    let renew = async |lease| source.renew(Renew::new(vec![held.clone()], lease)).await.unwrap();
+/// Gives `upload`'s task one delivery, and a lease that runs out at once.
+async fn deliver_once(store: &AnyBackend) {
+    let queue = Queue { kind: QueueKind::Tasks, route: upload_task(store).await.route };
+    let claim = Claim::new(vec![(queue, 1)], Token([1; 16]), Duration::from_millis(1));
+    assert_eq!(store.claim(claim).await.unwrap().tasks.len(), 1);
+}
 
+/// Keeps every write from `upload` in one hub of a Postgres, until the process's input is closed.
+fn lock_upload(postgres: &str, hub: &str) -> Child {
+    let mut psql = Command::new(program("psql").unwrap());
+    let mut psql =
+        psql.args(["-XqAt", postgres]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let lock = "SELECT name, outlast.lock_instances(hub, ARRAY['upload']) FROM outlast.hubs";
+    writeln!(psql.stdin.as_mut().unwrap(), "BEGIN; {lock} WHERE name = '{hub}';").unwrap();
+    let mut row = String::new();
+    BufReader::new(psql.stdout.as_mut().unwrap()).read_line(&mut row).unwrap();
+    assert!(row.starts_with(hub), "{row}");
+    psql
+}
+
+/// Kills a move to Postgres when it has copied some instances. It cannot copy the oldest, which is locked.
+async fn interrupt(folder: &Folder, from: &str, postgres: &str, hub: &str) {
+    let to = &in_hub(postgres, hub);
+    let (source, target) = (open(from).await.unwrap(), open(to).await.unwrap());
+    let mut lock = lock_upload(postgres, hub);
     let mut run = folder.command(&["migrate", "--from", from, "--to", to, BRIEFLY]).spawn().unwrap();
     let client = Client::new(target.clone());
     until("the first copies", async || {
-        renew(lease).await;
+        assert_eq!(run.try_wait().unwrap(), None, "the move has ended");
         client.counts().await.unwrap().total() > 0
     })
     .await;
     run.kill().unwrap();
     run.wait().unwrap();
-    renew(Duration::ZERO).await;
-
     assert!(client.get("upload").await.unwrap().is_none());
+    lock.wait().unwrap();
+
     assert!(start(&source).await.unwrap_err().contains("being moved to another store"));
     assert!(start(&target).await.unwrap_err().contains("only part of a hub"));
     assert_says(&folder.run(&["reopen", "--force", "--store", to]).fails(4), &["only part of a hub"]);
@@ -120,17 +140,16 @@ async fn a_hub_goes_through_every_store_is_interrupted_once_and_then_finishes() 
     let folder = Folder::new();
     let (first, store) = folder.store("first.db", &[]).await;
     depot::fill(&store).await;
+    deliver_once(&store).await;
     let before = Client::new(store).counts().await.unwrap().by_status;
     assert!(before.values().all(|&instances| instances > 0), "{before:?}");
 
     let servers = [Kind::Postgres, Kind::Redis, Kind::DynamoDb].map(Kind::own_url);
-    let hub = format!("hub=moved-{}", Timestamp::now().as_millis());
+    let hub = format!("moved-{}", Timestamp::now().as_millis());
     let mut urls = vec![first];
-    urls.extend(
-        servers.iter().map(|(url, _)| format!("{url}{}{hub}", if url.contains('?') { '&' } else { '?' })),
-    );
+    urls.extend(servers.iter().map(|(url, _)| in_hub(url, &hub)));
     urls.push(format!("sqlite:{}", folder.path("last.db")));
-    interrupt(&folder, &urls[0], &urls[1]).await;
+    interrupt(&folder, &urls[0], &servers[0].0, &hub).await;
 
     let mut moved = Vec::new();
     for leg in urls.windows(2) {

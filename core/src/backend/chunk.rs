@@ -46,7 +46,7 @@ pub enum Expect {
 #[derive(Clone, Debug)]
 #[allow(clippy::large_enum_variant, reason = "most changes are updates")]
 pub enum Head {
-    /// Nothing, except that a new message can make it due.
+    /// Nothing, except that a new message can make it due: see [`HeadSchedule::after`](super::HeadSchedule::after).
     Keep,
     /// It is updated. Under [`Expect::Absent`] it is created, and the update has a state and a listing,
     /// and takes or releases the lease.
@@ -75,7 +75,8 @@ pub struct State {
     pub route: Route,
     /// Whether [`Expect::Open`] holds from now on.
     pub open: bool,
-    /// The new listing, if it changes. Any field can, `created_at` too.
+    /// The new listing, or `None` to keep what is stored. It replaces the whole of the old one.
+    /// Any field can change, `created_at` too.
     pub listing: Option<Listing>,
 }
 
@@ -120,13 +121,15 @@ pub enum Op {
     /// Removes a page.
     RemovePage(Key),
     /// Adds a message. The backend gives it a key in group 0, above that of every message that the inbox
-    /// held before this chunk and of those posted earlier in it.
+    /// held before this chunk and of those posted earlier in it. Timers do not count. Indexes may have
+    /// gaps and need not start at 0, so one counter can serve a whole hub.
     Post(Bytes),
     /// Adds a timer, over any that has the key. The key's group, at least 1, is when it is due.
     SetTimer(Key, Bytes),
     /// Removes a message or a timer. The engine names only a posted message that it has read.
     RemoveMessage(Key),
     /// Adds a task, over any that has the key. One that starts leased has had one delivery, others none.
+    /// It has no progress and is not cancelled, whatever it replaces.
     AddTask {
         /// The task's key.
         key: Key,
@@ -137,7 +140,8 @@ pub enum Op {
         /// When it is due.
         start: TaskStart,
     },
-    /// Extends a task's lease, under the same token or a new one, or hands it back. Handing it back takes one off its deliveries.
+    /// Extends a task's lease, under the same token or a new one, or with [`TaskStart::At`] hands it back.
+    /// Handing it back takes one off its deliveries. A cancelled task stays cancelled.
     /// **Guard:** the task is there, and its lease has `token`.
     UpdateTask {
         /// The task's key.
@@ -151,7 +155,8 @@ pub enum Op {
     },
     /// Removes a task. **Guard:** it is there, and its lease has this token.
     FinishTask(Key, Token),
-    /// Marks a task as cancelled, which renewals and claims then report. **Guard:** it is there.
+    /// Marks a task as cancelled, which renewals and claims then report. Its lease and due time stay.
+    /// **Guard:** it is there.
     CancelTask(Key),
     /// Removes a task, leased or not.
     RemoveTask(Key),
@@ -167,7 +172,8 @@ pub enum Written {
         waiting: bool,
     },
     /// None of it is stored. These are the positions of changes whose guards failed: at least one, and
-    /// best all, which saves the engine a write for each.
+    /// best all, which saves the engine a write for each. They index [`Chunk::changes`]. A guard in an op
+    /// counts for its change.
     Refused(Vec<usize>),
 }
 
@@ -240,7 +246,7 @@ impl Change {
 }
 
 impl Op {
-    /// The bytes that count against [`WriteLimits`].
+    /// The bytes that count against [`WriteLimits`](super::WriteLimits).
     pub fn size(&self) -> usize {
         match self {
             Self::PutPage(_, body)

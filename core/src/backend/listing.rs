@@ -82,7 +82,7 @@ pub struct Filter {
     pub created_before: Option<Millis>,
     /// It ended at or after this time.
     pub ended_from: Option<Millis>,
-    /// It ended before this time.
+    /// It ended before this time. One that has not ended meets neither this nor `ended_from`.
     pub ended_before: Option<Millis>,
 }
 
@@ -138,7 +138,7 @@ impl ListQuery {
 pub struct Listed {
     /// The heads.
     pub instances: Vec<StoredInstance>,
-    /// The last place that was looked at, or `None` if nothing follows.
+    /// The last place that was looked at, or `None` if nothing follows. It is the next query's `after`.
     pub next: Option<Cursor>,
 }
 

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::{Change, Expect, Head, LeaseChange, Millis, Op, Renewal, Revision, TaskStart, Token, Wake};
 
-/// The fields of a head that guards and queues depend on.
+/// The fields of a head that guards and queues depend on. Store all of them with the head.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Schedule {
+pub struct HeadSchedule {
     /// The revision last written.
     pub revision: Revision,
     /// [`State::open`](super::State::open), as last written.
@@ -21,8 +21,8 @@ pub struct Schedule {
     pub deliveries: u32,
 }
 
-impl Schedule {
-    /// Whether `expect` holds for this head, or for none.
+impl HeadSchedule {
+    /// Whether `expect` holds for this head, or for none. It does not check the guards of ops.
     pub fn admits(head: Option<&Self>, expect: Expect) -> bool {
         match (expect, head) {
             (Expect::Any, _) | (Expect::Absent, None) => true,
@@ -35,13 +35,28 @@ impl Schedule {
         }
     }
 
-    /// Whether [`after`](Self::after) reads its `first_message` for this change.
+    /// Whether [`after`](Self::after) reads its `first_message` for this change: whether it releases the
+    /// lease with [`Wake::OnMessage`]. If not, a backend may skip that read and pass `None`.
     pub fn needs_first_message(change: &Change) -> bool {
         matches!(&change.head, Head::Update(update) if update.lease == LeaseChange::Release(Wake::OnMessage))
     }
 
     /// The head after an admitted `change`. `first_message` is the lowest [`Key::group`](super::Key::group)
-    /// in the inbox once the change's ops are applied.
+    /// in the inbox once the change's ops are applied, due or not. `None` comes back if there is no head.
+    ///
+    /// Below, the *time* of a posted message is now, and that of a timer is its group, even if that is past.
+    ///
+    /// | The change | `token` | `listening` | `due` |
+    /// |---|---|---|---|
+    /// | [`Head::Keep`] | Stays | Stays | If listening, the earlier of itself and the time of [`Change::first_arrival`] |
+    /// | [`LeaseChange::Keep`] | Stays | Stays | Stays |
+    /// | [`LeaseChange::Take`] | The new one | False | The [`expiry`](Self::expiry) |
+    /// | [`Wake::OnMessage`] | None | True | The time of `first_message`, or none if the inbox is empty |
+    /// | [`Wake::At`] | None | False | That time, or now if that is later |
+    /// | [`Wake::Never`] | None | False | None |
+    ///
+    /// So removing a message under [`Head::Keep`] never makes the head due later. Every update sets
+    /// `revision`. A new state sets `open`. A new state or a release sets `deliveries` to zero.
     pub fn after(
         head: Option<Self>,
         change: &Change,
@@ -81,7 +96,7 @@ impl Schedule {
         Some(head)
     }
 
-    /// Leases a head that is due, and counts the delivery.
+    /// Leases a head like [`LeaseChange::Take`], and counts the delivery. The caller checks that it is due.
     pub fn claim(&mut self, token: Token, lease: Duration, now: Millis) {
         self.lease(token, lease, now);
         self.deliveries = self.deliveries.saturating_add(1);
@@ -100,7 +115,7 @@ impl Schedule {
         (self.token, self.listening, self.due) = (Some(token), false, Some(Self::expiry(lease, now)));
     }
 
-    /// When a lease taken at `now` expires.
+    /// When a lease taken at `now` expires, rounded up to a whole millisecond.
     pub fn expiry(lease: Duration, now: Millis) -> Millis {
         (crate::Timestamp::from_millis(now) + lease).due_millis()
     }
@@ -115,7 +130,7 @@ pub struct TaskSchedule {
     pub due: Millis,
     /// Claims that were not handed back.
     pub deliveries: u32,
-    /// Whether [`Op::CancelTask`] has marked it.
+    /// Whether [`Op::CancelTask`] has marked it. No method sets it: the backend does.
     pub cancelled: bool,
 }
 
@@ -126,14 +141,15 @@ impl TaskSchedule {
             TaskStart::At(at) => Self { token: None, due: at.max(now), deliveries: 0, cancelled: false },
             TaskStart::Leased(token, lease) => Self {
                 token: Some(token),
-                due: Schedule::expiry(lease, now),
+                due: HeadSchedule::expiry(lease, now),
                 deliveries: 1,
                 cancelled: false,
             },
         }
     }
 
-    /// Whether the guard that `op` puts on its task holds for this task, or for none.
+    /// Whether the guard that `op` puts on its task holds for this task, or for none. It is true of any op
+    /// that puts none on a task, so it does not check [`Op::InsertPage`].
     pub fn admits(task: Option<&Self>, op: &Op) -> bool {
         match op {
             Op::UpdateTask { token, .. } | Op::FinishTask(_, token) => {
@@ -144,7 +160,7 @@ impl TaskSchedule {
         }
     }
 
-    /// Applies an admitted [`Op::UpdateTask`].
+    /// Applies an admitted [`Op::UpdateTask`], except for its progress. `deliveries` never falls below zero.
     pub fn update(&mut self, start: TaskStart, now: Millis) {
         let Self { token, due, .. } = Self::new(start, now);
         (self.token, self.due) = (token, due);
@@ -153,7 +169,7 @@ impl TaskSchedule {
         }
     }
 
-    /// Leases a task that is due, and counts the delivery.
+    /// Leases a task, and counts the delivery. The caller checks that it is due.
     pub fn claim(&mut self, token: Token, lease: Duration, now: Millis) {
         self.update(TaskStart::Leased(token, lease), now);
         self.deliveries = self.deliveries.saturating_add(1);

@@ -5,7 +5,14 @@ use crate::limits::at_most;
 
 impl Chunk {
     /// Rejects a chunk that is empty, is over `limits`, names an instance or a key twice, or has a change
-    /// that the contract rules out.
+    /// that:
+    ///
+    /// - updates or deletes the head, or adds to the inbox, under [`Expect::Any`];
+    /// - creates a head with no state or no listing;
+    /// - keeps a lease under any guard but [`Expect::Held`];
+    /// - sets a timer whose time is below 1.
+    ///
+    /// A backend need not check any of these again.
     pub fn validate(&self, limits: WriteLimits) -> Result<(), StoreError> {
         if self.changes().is_empty() {
             return Err(StoreError::Rejected("a chunk has no changes".to_owned()));

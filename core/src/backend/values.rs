@@ -8,7 +8,7 @@ use crate::Invalid;
 pub type Millis = i64;
 
 /// The name of a namespace within a store: 1 to 40 lower-case ASCII letters, digits, `_` or `-`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Hub(String);
 
 impl Hub {

@@ -73,7 +73,8 @@ impl Extend<Topic> for Hints {
 /// Carries hints from a backend to the clients and workers that wait in this process. Clones share them.
 ///
 /// A backend whose store can broadcast calls [`announce`](Self::announce) after each write, publishes what
-/// [`outgoing`](Self::outgoing) yields, and passes what it hears to [`receive`](Self::receive).
+/// [`outgoing`](Self::outgoing) yields, and passes what it hears to [`receive`](Self::receive). Any other
+/// calls [`notify`](Self::notify), and needs nothing else here but [`new`](Self::new).
 #[derive(Clone, Debug)]
 pub struct Wakeups(Arc<Shared>);
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use outlast_core::{
     InstanceId,
-    backend::{Bytes, Key, Listing, Millis, Route, Schedule, StoredInstance, StoredTask},
+    backend::{Bytes, HeadSchedule, Key, Listing, Millis, Route, StoredInstance, StoredTask},
 };
 
 /// All of one hub.
@@ -29,7 +29,7 @@ pub(crate) struct StoredHead {
     pub(crate) record: Bytes,
     pub(crate) route: Route,
     pub(crate) listing: Listing,
-    pub(crate) schedule: Schedule,
+    pub(crate) schedule: HeadSchedule,
 }
 
 impl Instance {

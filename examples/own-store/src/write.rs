@@ -2,7 +2,9 @@
 
 use outlast_core::{
     InstanceId,
-    backend::{Change, Chunk, Head, Key, Millis, Op, Schedule, StoredTask, TaskSchedule, Update, Written},
+    backend::{
+        Change, Chunk, Head, HeadSchedule, Key, Millis, Op, StoredTask, TaskSchedule, Update, Written,
+    },
 };
 
 use crate::tables::{Instance, StoredHead, Tables};
@@ -25,7 +27,7 @@ impl Tables {
     fn admits(&self, change: &Change) -> bool {
         let nothing = Instance::default();
         let instance = self.instances.get(&change.instance).unwrap_or(&nothing);
-        Schedule::admits(instance.head.as_ref().map(|head| &head.schedule), change.expect)
+        HeadSchedule::admits(instance.head.as_ref().map(|head| &head.schedule), change.expect)
             && change.ops.iter().all(|op| instance.admits(op))
     }
 
@@ -84,7 +86,7 @@ impl Instance {
     fn take_head_after(&mut self, change: &Change, now: Millis) -> Option<StoredHead> {
         let old = self.head.take();
         let schedule =
-            Schedule::after(old.as_ref().map(|head| head.schedule), change, self.first_message(), now)?;
+            HeadSchedule::after(old.as_ref().map(|head| head.schedule), change, self.first_message(), now)?;
         let Head::Update(Update { state: Some(state), .. }) = &change.head else {
             return old.map(|head| StoredHead { schedule, ..head });
         };

@@ -1,4 +1,4 @@
--- The clock, and the rules for due times that `Schedule` gives in Rust. The planner inlines these.
+-- The clock, and the rules for due times that `HeadSchedule` gives in Rust. The planner inlines these.
 
 CREATE OR REPLACE FUNCTION outlast.clock() RETURNS bigint LANGUAGE sql VOLATILE AS $$
     SELECT floor(date_part('epoch', clock_timestamp()) * 1000)::bigint

@@ -1,4 +1,4 @@
--- Applies chunks that share no instance, each whole or not at all, by the rules of core's `Schedule`.
+-- Applies chunks that share no instance, each whole or not at all, by the rules of core's `HeadSchedule`.
 -- write.rs encodes the arguments: for each change a header, the head's field and the record, and then for
 -- each op a header, a field and a body. Returns for each chunk the positions of its refused changes, or else
 -- whether its first change's inbox has anything.
