@@ -49,6 +49,9 @@ pub(crate) struct Serve {
     /// How long after this sidecar dies its work is taken over
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration)]
     lease: Duration,
+    /// Drop a worker or a client that has answered nothing for this long
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
+    drop_after: Duration,
     /// Deliver an activity again that has had no result or heartbeat for this long
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     redeliver_after: Option<Duration>,
@@ -70,7 +73,8 @@ enum Vendor {
 impl Serve {
     pub(crate) async fn run(self) -> Result<()> {
         let telemetry = self.telemetry.install()?;
-        let mut listen = Listen::grpc(self.grpc).http(self.http).metrics(telemetry.metrics());
+        let mut listen =
+            Listen::grpc(self.grpc).http(self.http).drop_after(self.drop_after).metrics(telemetry.metrics());
         if let Some((certificates, key)) = self.tls_cert.as_deref().zip(self.tls_key.as_deref()) {
             listen = listen.tls(pem(certificates, "certificate")?, pem(key, "private key")?);
         }

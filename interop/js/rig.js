@@ -25,9 +25,11 @@ class Rig {
     this.#undo.push(() => fs.rmSync(this.folder, { recursive: true }));
   }
 
-  // Its lease outlasts any test, so that none passes by waiting for one to expire.
+  // Its lease outlasts any test, so that none passes by waiting for one to expire. Tests share an event loop, which
+  // those with large payloads block, so silence is no sign of a fault.
   async serve({ flags = [], lease = "10m" } = {}) {
-    const settings = ["--lease", lease, "--log", "warn", "--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"];
+    const ports = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"];
+    const settings = ["--lease", lease, "--drop-after", "10m", "--log", "warn", ...ports];
     const child = spawn(path.join(process.env.OUTLAST_BIN, "outlast"), ["serve", ...settings, ...flags], {
       cwd: this.folder,
       stdio: ["ignore", "pipe", "inherit"],

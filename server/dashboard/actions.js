@@ -148,9 +148,9 @@ function purge(id) {
     verb: "Purge",
     isDangerous: true,
     async act({ cascade }) {
-      const { purged } = await call("DELETE", path("instances", id), { query: { cascade: Boolean(cascade) } });
+      const { count } = await call("DELETE", path("instances", id), { query: { cascade: Boolean(cascade) } });
       location.hash = address("instances");
-      return `Purged ${counted(purged, "instance")}.`;
+      return `Purged ${counted(count, "instance")}.`;
     },
   });
 }

@@ -15,8 +15,9 @@ use crate::{
     wire::proto,
 };
 
-/// A peer is pinged after this much silence, and dropped if it takes as long again to answer.
-const KEEPALIVE: Duration = Duration::from_secs(5);
+const DEFAULT_DROP_AFTER: Duration = Duration::from_secs(10);
+const LONGEST_DROP_AFTER: Duration = Duration::from_secs(86_400);
+const HANDSHAKE: Duration = Duration::from_secs(10);
 /// How long the last calls get once the sidecar has stopped.
 const LAST_CALLS: Duration = Duration::from_secs(2);
 
@@ -29,6 +30,7 @@ pub struct Listen {
     /// A certificate chain and its key.
     tls: Option<(Vec<u8>, Vec<u8>)>,
     metrics: Option<Render>,
+    drop_after: Duration,
     is_open_to_all: bool,
 }
 
@@ -70,7 +72,8 @@ pub enum ListenError {
 impl Listen {
     /// Serves gRPC at this address. Port 0 picks a free port.
     pub fn grpc(address: SocketAddr) -> Self {
-        Self { grpc: address, http: None, tls: None, metrics: None, is_open_to_all: false }
+        let drop_after = DEFAULT_DROP_AFTER;
+        Self { grpc: address, http: None, tls: None, metrics: None, drop_after, is_open_to_all: false }
     }
 
     /// Also serves the HTTP [`Api`], at this address.
@@ -89,6 +92,12 @@ impl Listen {
         Self { tls: Some((certificates.as_ref().to_vec(), key.as_ref().to_vec())), ..self }
     }
 
+    /// Drops a gRPC connection that has been silent for this long, and has left a ping unanswered for half of it.
+    /// Its work goes to others. The default is 10 seconds. Raise it for Node workers whose code blocks longer.
+    pub fn drop_after(self, silence: Duration) -> Self {
+        Self { drop_after: silence, ..self }
+    }
+
     /// Allows addresses beyond loopback although the sidecar has no authentication.
     pub fn allow_unauthenticated(self) -> Self {
         Self { is_open_to_all: true, ..self }
@@ -103,14 +112,18 @@ impl Sidecar {
         if let Some(address) = exposed.filter(|_| self.hub.access.is_open() && !listen.is_open_to_all) {
             return Err(ListenError::Unguarded(address));
         }
-        let mut server = Server::builder()
-            .http2_keepalive_interval(Some(KEEPALIVE))
-            .http2_keepalive_timeout(Some(KEEPALIVE));
+        if !(Duration::from_secs(1)..=LONGEST_DROP_AFTER).contains(&listen.drop_after) {
+            return Err(
+                crate::Invalid::malformed("`drop_after`", "must be between a second and a day").into()
+            );
+        }
+        let half = Some(listen.drop_after / 2);
+        let mut server = Server::builder().http2_keepalive_interval(half).http2_keepalive_timeout(half);
         let mut https = None;
         if let Some((certificates, key)) = listen.tls {
             https = Some(tls::acceptor(&certificates, &key).map_err(ListenError::Tls)?);
             let identity = Identity::from_pem(certificates, key);
-            let config = ServerTlsConfig::new().identity(identity).timeout(KEEPALIVE * 2);
+            let config = ServerTlsConfig::new().identity(identity).timeout(HANDSHAKE);
             server = server.tls_config(config).map_err(|error| ListenError::Tls(error.into()))?;
         }
         // gRPC last, so that whoever waits for that port finds both.

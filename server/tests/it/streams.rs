@@ -5,6 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use outlast_client::{Failure, Status};
 use outlast_server::proto::{work_item::Request, *};
 use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::oneshot,
 };
@@ -100,6 +101,25 @@ async fn a_worker_that_goes_silent_loses_its_work() {
     freeze.send(()).unwrap();
     let _still_open = relaying.await.unwrap();
     assert_eq!(rig.caller.worker(8).await.task().await.request.task_id, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_peer_can_be_given_longer() {
+    let listen = |silence| {
+        let sidecar = outlast_server::Sidecar::builder(outlast_memory::Memory::new()).start().unwrap();
+        sidecar.listen(outlast_server::Listen::grpc("127.0.0.1:0".parse().unwrap()).drop_after(silence))
+    };
+    let refusal = listen(Duration::ZERO).await.unwrap_err().to_string();
+    assert!(refusal.contains("`drop_after`") && refusal.contains("between a second and a day"), "{refusal}");
+
+    let listening = listen(Duration::from_secs(240)).await.unwrap();
+    let mut peer = TcpStream::connect(listening.grpc_address()).await.unwrap();
+    // The preface of HTTP/2, and a frame with no settings.
+    peer.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();
+    let began = tokio::time::Instant::now();
+    tokio::spawn(listening.serve(std::future::pending()));
+    peer.read_to_end(&mut Vec::new()).await.unwrap();
+    assert!(began.elapsed() >= Duration::from_secs(120), "it was dropped after {:?}", began.elapsed());
 }
 
 #[tokio::test]
