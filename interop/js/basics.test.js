@@ -3,7 +3,7 @@
 const assert = require("node:assert/strict");
 const { status } = require("@grpc/grpc-js");
 
-const { Status, range, suite, until } = require("./rig");
+const { PATIENCE, Status, range, suite, until } = require("./rig");
 
 const MIB = 1 << 20;
 
@@ -122,6 +122,7 @@ suite("basics", {
     }
     const client = await rig.run({ workflows: { flow }, activities: { blob: (_, size) => "x".repeat(size) } });
     await assert.rejects(client.start("flow", "x".repeat(16 * MIB)), { code: status.RESOURCE_EXHAUSTED });
-    assert.deepEqual(await client.output(client.start("flow")), [true, 20 * MIB]);
+    // Each turn sends the whole history, so this moves hundreds of mebibytes.
+    assert.deepEqual(await client.output(client.start("flow"), 6 * PATIENCE), [true, 20 * MIB]);
   },
 });

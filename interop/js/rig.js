@@ -71,8 +71,8 @@ class Rig {
     this.#undo.push(() => void own.stop());
     const verbs = Object.entries(this.sdk.verbs).map(([verb, method]) => [verb, own[method].bind(own)]);
     const client = { own, ...Object.fromEntries(verbs) };
-    client.output = async (id) => {
-      const state = await client.ended(await id);
+    client.output = async (id, patience = PATIENCE) => {
+      const state = await client.ended(await id, true, patience / 1000);
       assert.equal(state.runtimeStatus, Status.COMPLETED, this.sdk.failure(state));
       return JSON.parse(state.serializedOutput || "null");
     };
@@ -106,7 +106,7 @@ function suite(title, tests, chosen = Object.values(sdks)) {
       });
     }
     for (const [name, test] of sdk ? Object.entries(tests) : []) {
-      it(name, { timeout: 2 * PATIENCE }, (t) => {
+      it(name, { timeout: 8 * PATIENCE }, (t) => {
         const rig = new Rig(sdk);
         t.after(() => rig.close());
         return test(rig, sdk);

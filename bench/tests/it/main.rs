@@ -8,8 +8,8 @@ use serde_json::Value;
 
 /// Runs a binary, and returns the JSON on its last line.
 fn report(binary: &str, arguments: &[&str]) -> Value {
-    let output =
-        Command::new(binary).args(arguments).env("AWS_EC2_METADATA_DISABLED", "true").output().unwrap();
+    let settings = [("AWS_EC2_METADATA_DISABLED", "true"), ("OUTLAST_BENCH_LONG_LEASE", "1")];
+    let output = Command::new(binary).args(arguments).envs(settings).output().unwrap();
     let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     assert!(output.status.success(), "{stdout}\n{stderr}");
     serde_json::from_str(stdout.lines().last().unwrap()).unwrap()

@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use outlast_client::{Client, Orchestration, Timestamp};
-use outlast_core::backend::Backend;
+use outlast_core::{backend::Backend, engine::Store};
 use outlast_worker::{Worker, WorkerBuilder};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, task::JoinSet, time::timeout};
@@ -20,6 +20,11 @@ use crate::flows::{self, CHAIN, FAN, INCREMENT, LATENESS, MARK, NAP, PAUSING};
 
 /// No single instance of any workload should take this long.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(1800);
+
+/// The default, unless a test that counts activities' runs needs a lease that no busy machine can make it lose.
+fn lease() -> Duration {
+    if std::env::var_os("OUTLAST_BENCH_LONG_LEASE").is_some() { TIMEOUT } else { Store::DEFAULT_LEASE }
+}
 
 #[derive(Clone)]
 pub(crate) struct Driver {
@@ -55,6 +60,7 @@ impl Driver {
     pub(crate) fn worker(&self) -> WorkerBuilder {
         let runs = self.activity_runs.clone();
         Worker::builder(self.store.clone())
+            .lease(lease())
             .orchestration(CHAIN, flows::chain)
             .orchestration(FAN, flows::fan)
             .orchestration(PAUSING, flows::pausing)

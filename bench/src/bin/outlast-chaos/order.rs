@@ -75,17 +75,18 @@ async fn ship(ctx: Context, mut order: Order) -> Result<Order> {
     stage(&ctx, &mut order).await.map(|()| order)
 }
 
-/// Runs until the process is killed. The `role` is `calm` for default settings, `hasty` for a short lease,
-/// or `chunked` for that and low limits too.
+/// Runs until the process is killed. The `role` is `calm` for a lease that no busy machine can make it lose,
+/// `hasty` for a short one, or `chunked` for that and low limits too.
 pub(crate) async fn serve(url: &str, ledger: &Path, role: &str) -> anyhow::Result<()> {
     let (store, ledger) = (outlast_any::open(url).await?, Arc::new(Ledger::open(ledger)?));
-    let mut worker = match role {
+    let worker = match role {
         "chunked" => Worker::builder(store.with_limits(WriteLimits::new(4, 2048, 2048)?)),
         _ => Worker::builder(store),
     };
-    if role != "calm" {
-        worker = worker.lease(LEASE).max_deliveries(u32::MAX);
-    }
+    let worker = match role {
+        "calm" => worker.lease(Duration::from_secs(3600)),
+        _ => worker.lease(LEASE).max_deliveries(u32::MAX),
+    };
     let step = move |_, Step { order, stage, branch, after, millis }| {
         let (began, worker, result) = (Timestamp::now(), std::process::id(), rand::random());
         let noted = ledger.note(&Run { began, worker, order, stage, branch, after, result });
