@@ -20,6 +20,8 @@ use crate::{
     world::World,
 };
 
+const MOST_TIMEOUTS: u32 = 32;
+
 /// What the client has in mind.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fate {
@@ -228,6 +230,7 @@ impl Life {
     /// Waits for the end, through any rewinds, and checks it.
     async fn finish(&self, has_run_it_all: bool) -> Result<(), Error> {
         let (world, id, mut mended) = (&self.world, &self.id, BTreeSet::new());
+        let mut timeouts = 0;
         let instance = loop {
             let instance = insist(world, "wait", |client| client.wait(id)).await?;
             match instance.failure.as_ref().filter(|_| self.fate == Fate::Repeat) {
@@ -239,8 +242,16 @@ impl Life {
                     );
                     world.notes.lock().mended.insert(call);
                 }
-                Some(failure) if failure.kind() == Failure::TIMEOUT => self.check_timeout(&instance),
+                Some(failure) if failure.kind() == Failure::TIMEOUT => {
+                    self.check_timeout(&instance);
+                    timeouts += 1;
+                }
                 _ => break instance,
+            }
+            // A rewind begins the attempts anew, so with few slots some programs never fit their timeout.
+            if timeouts == MOST_TIMEOUTS {
+                world.count("given up after timeouts");
+                return Ok(());
             }
             sleep(world.a_while()).await;
             self.rewind().await?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{
     code::Places,
-    plan::{Step, Way},
+    plan::{Step, Then, Way},
 };
 
 /// A client or an instance, once it has ended.
@@ -26,6 +26,8 @@ pub(super) fn check(logs: &[Vec<String>], writers: &[Writer]) -> Result<(), Stri
     }
     for writer in writers {
         let (mut lacking, mut last) = (None, BTreeMap::new());
+        // What an execution has scheduled is its own, so it can come due under that execution's lock.
+        let mut scheduled = Vec::new();
         for step in &writer.steps {
             let mut in_section = BTreeMap::new();
             for note in step.notes().iter().filter(|note| !note.is_spoilt) {
@@ -34,6 +36,9 @@ pub(super) fn check(logs: &[Vec<String>], writers: &[Writer]) -> Result<(), Stri
                     lacking = lacking.or(Some(text));
                     continue;
                 };
+                scheduled.extend((note.way == Way::Later).then_some((log, place)));
+                let is_unbroken =
+                    |before: usize| (before + 1..place).all(|at| scheduled.contains(&(log, at)));
                 // One that was cut short has sent all its notes up to some point, and none after.
                 if let Some(lacking) = lacking {
                     return Err(format!("{lacking} is lost, and {text} is not"));
@@ -45,9 +50,12 @@ pub(super) fn check(logs: &[Vec<String>], writers: &[Writer]) -> Result<(), Stri
                     && last.insert((log, note.way == Way::Pipe), place) > Some(place)
                 {
                     return Err(format!("{text} overtook an earlier note of its sender"));
-                } else if in_section.insert(log, place).is_some_and(|before| before + 1 != place) {
+                } else if in_section.insert(log, place).is_some_and(|before| !is_unbroken(before)) {
                     return Err(format!("another note came before {text}, under its lock"));
                 }
+            }
+            if matches!(step, Step::Section(.., Then::Continue)) {
+                scheduled.clear();
             }
         }
         if let Some(lacking) = lacking.filter(|_| writer.is_whole) {
