@@ -29,7 +29,7 @@ macro_rules! statements {
 
 statements! {
     add_hints trim_hints last_hints hints_after
-    list_all list_uncompleted list_stalled
+    list_all list_uncompleted list_unusual list_stalled
     next_head_queue next_task_queue due_heads due_tasks
     find_slot read_head scan_pages scan_messages scan_tasks
     count_statuses count_due_heads count_due_tasks

@@ -18,10 +18,15 @@ impl Db<'_> {
         let filter = &query.filter;
         let statuses = filter.statuses.iter().map(|status| 1_i64 << status.code()).reduce(|a, b| a | b);
         let statuses = statuses.unwrap_or(!0);
-        let statement = match statuses & (1 << Status::Completed.code()) {
-            0 if filter.statuses == [Status::Stalled] => &mut self.sql.list_stalled,
-            0 => &mut self.sql.list_uncompleted,
-            _ => &mut self.sql.list_all,
+        let wants = |status: Status| statuses & (1 << status.code()) != 0;
+        let statement = if wants(Status::Completed) {
+            &mut self.sql.list_all
+        } else if wants(Status::Pending) || wants(Status::Running) {
+            &mut self.sql.list_uncompleted
+        } else if filter.statuses == [Status::Stalled] {
+            &mut self.sql.list_stalled
+        } else {
+            &mut self.sql.list_unusual
         };
         // No id is empty, so this is below every head created at that time.
         let before = (filter.created_before.unwrap_or(Millis::MAX), "");

@@ -6,7 +6,8 @@ use rusqlite::{Connection, OptionalExtension, Result, Transaction, TransactionBe
 use crate::{error::Failure, lock::patiently};
 
 /// A schema's version is the number of these that it has had. Released ones never change.
-const MIGRATIONS: [&str; 2] = [include_str!("sql/schema_1.sql"), include_str!("sql/schema_2.sql")];
+const MIGRATIONS: [&str; 3] =
+    [include_str!("sql/schema_1.sql"), include_str!("sql/schema_2.sql"), include_str!("sql/schema_3.sql")];
 pub(crate) const LATEST: u32 = MIGRATIONS.len() as u32;
 
 /// Migrates the file and returns the hub's number. With nothing to do, it takes no write lock.

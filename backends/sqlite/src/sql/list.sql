@@ -19,6 +19,15 @@ FROM outlast_instances INDEXED BY outlast_instances_uncompleted
 WHERE hub = ?1 AND created_at >= ?2 AND (created_at, id) < (?3, ?4) AND status <> 4
 ORDER BY created_at DESC, id DESC;
 
+-- name: list_unusual
+SELECT created_at, id, revision, CASE WHEN
+    (?5 >> status) & 1 AND (?6 IS NULL OR kind = ?6) AND (?7 IS NULL OR name = ?7)
+    AND (?8 IS NULL OR substr(id, 1, length(?8)) = ?8) AND (?9 IS NULL OR parent = ?9)
+    AND (?10 IS NULL OR ended_at >= ?10) AND (?11 IS NULL OR ended_at < ?11) THEN record END
+FROM outlast_instances INDEXED BY outlast_instances_unusual
+WHERE hub = ?1 AND created_at >= ?2 AND (created_at, id) < (?3, ?4) AND status NOT IN (0, 1, 4)
+ORDER BY created_at DESC, id DESC;
+
 -- name: list_stalled
 SELECT created_at, id, revision, CASE WHEN
     (?5 >> status) & 1 AND (?6 IS NULL OR kind = ?6) AND (?7 IS NULL OR name = ?7)

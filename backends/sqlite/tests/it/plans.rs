@@ -46,6 +46,7 @@ async fn ranges_seek_to_their_start() {
         ("scan_tasks", "(grp,idx)>(?,?) AND (grp,idx)<(?,?)"),
         ("list_all", "created_at>? AND (created_at,id)<(?,?)"),
         ("list_stalled", "created_at>? AND (created_at,id)<(?,?)"),
+        ("list_unusual", "created_at>? AND (created_at,id)<(?,?)"),
         ("list_uncompleted", "created_at>? AND (created_at,id)<(?,?)"),
     ] {
         let (_, plan) = plans.iter().find(|(found, _)| found == name).unwrap();
