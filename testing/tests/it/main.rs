@@ -2,6 +2,7 @@
 
 mod fakes;
 mod files;
+mod growth;
 mod replay;
 mod retention;
 mod schedules;
