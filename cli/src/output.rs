@@ -33,7 +33,7 @@ pub(crate) fn print(line: impl Display) -> Result<()> {
     write(format_args!("{line}\n"))
 }
 
-/// Like [`print`], without ending the line. A reader that has gone ends the command, and is no error.
+/// Like [`print()`], without ending the line. A reader that has gone ends the command, and is no error.
 pub(crate) fn write(text: impl Display) -> Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(text.to_string().as_bytes()).and_then(|()| stdout.flush()) {
