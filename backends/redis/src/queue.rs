@@ -38,7 +38,15 @@ impl Link {
         for (queue, most) in &claim.wants {
             call.arg(queue_prefix(queue)).arg(most);
         }
-        let (now, taken): (Millis, Vec<Taken>) = self.run(&CLAIM, &call).await?;
+        let (now, taken, strays): (Millis, Vec<Taken>, u64) = self.run(&CLAIM, &call).await?;
+        if strays > 0 {
+            tracing::error!(
+                server = self.servers,
+                strays,
+                "the hub's queues named work that its data does not hold, so it has been damaged: \
+                 run `outlast doctor`, and look in the server's log for a write that was cut short"
+            );
+        }
         let mut claimed = Claimed::new(now);
         taken.into_iter().try_for_each(|item| add(&mut claimed, item)).ok_or_else(|| self.damaged())?;
         Ok(claimed)

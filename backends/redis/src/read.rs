@@ -37,7 +37,10 @@ impl Link {
         }
         let values: Vec<(Option<Blob>, Option<Blob>)> = self.query(&command).await?;
         let heads = ids.iter().zip(values).filter_map(|(id, (head, record))| Some((id, head?, record)));
-        let heads = heads.map(|(id, head, record)| Some(Packed::decode(&head)?.head(id.clone(), record?)));
+        // Core shows an empty record as a damaged instance, and the heads beside it can still be read.
+        let heads = heads.map(|(id, head, record)| {
+            Some(Packed::decode(&head)?.head(id.clone(), record.unwrap_or_default()))
+        });
         heads.collect::<Option<_>>().ok_or_else(|| self.damaged())
     }
 
