@@ -14,7 +14,7 @@ services:
 
   redis:
     image: redis:7
-    command: redis-server --appendonly yes --appendfsync always --maxmemory-policy noeviction
+    command: redis-server --appendonly yes --appendfsync always --aof-load-truncated no --maxmemory-policy noeviction
     ports: ["127.0.0.1:6379:6379"]
     volumes: ["redis:/data"]
 

@@ -2,17 +2,22 @@
 
 use std::collections::HashMap;
 
-use outlast_core::backend::Finding;
+use outlast_core::backend::{Finding, Health};
 use redis::cmd;
 
 use crate::link::Link;
 
+/// The server trims a torn log to its last whole command, and not to its last whole script. That is a fault,
+/// which a newer server may have mended, so a check only warns of it.
+const TORN_LOG: &str = "aof-load-truncated";
+
 /// Each setting, its safe value, and what any other value risks.
-const SAFE: [(&str, &str, &str); 4] = [
+const SAFE: [(&str, &str, &str); 5] = [
     ("maxmemory-policy", "noeviction", "a full server may evict the hub's data"),
     ("appendonly", "yes", "a restart loses every write since the last snapshot"),
     ("appendfsync", "always", "a crash can lose acknowledged writes"),
     ("no-appendfsync-on-rewrite", "no", "a crash during a rewrite can lose acknowledged writes"),
+    (TORN_LOG, "no", "half of a write that a crash cut short can be applied by a later restart"),
 ];
 
 /// Managed services often block CONFIG, or hide some settings.
@@ -24,7 +29,11 @@ async fn read(link: &Link) -> HashMap<String, String> {
 pub(crate) async fn findings(link: &Link) -> [Finding; SAFE.len()] {
     let found = read(link).await;
     SAFE.map(|(name, safe, risk)| {
-        Finding::of_setting(name, found.get(name).map(String::as_str), &[safe], risk)
+        let mut finding = Finding::of_setting(name, found.get(name).map(String::as_str), &[safe], risk);
+        if name == TORN_LOG {
+            finding.health = finding.health.min(Health::Warning);
+        }
+        finding
     })
 }
 

@@ -19,8 +19,8 @@ fn a_sound_store_passes_and_a_stalled_instance_is_a_warning() {
 
 #[test]
 fn each_setting_of_redis_that_can_lose_data_is_a_problem() {
-    let server =
-        Server::start(Kind::Redis, &["--appendfsync", "everysec", "--maxmemory-policy", "allkeys-lru"]);
+    let settings = "--appendfsync everysec --maxmemory-policy allkeys-lru --aof-load-truncated yes";
+    let server = Server::start(Kind::Redis, &Vec::from_iter(settings.split(' ')));
     let (hub, server) = (Hub::idle(), server.unwrap());
     let ran = hub.run(&["doctor", "--store", &server.url()]);
     assert_says(
@@ -28,6 +28,7 @@ fn each_setting_of_redis_that_can_lose_data_is_a_problem() {
         &[
             "problem appendfsync everysec, so a crash can lose acknowledged writes; set it to always",
             "problem maxmemory-policy allkeys-lru",
+            "warning aof-load-truncated yes, so half of a write",
             "ok appendonly yes",
         ],
     );

@@ -41,7 +41,7 @@ fn run(kind: Kind) -> Result<String, String> {
             "7",
             6379,
             WaitFor::message_on_stdout("Ready to accept connections"),
-            "redis-server --appendonly yes --appendfsync always",
+            "redis-server --appendonly yes --appendfsync always --aof-load-truncated no",
         ),
         Kind::DynamoDb => (
             "amazon/dynamodb-local",

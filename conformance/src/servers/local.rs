@@ -62,7 +62,8 @@ impl Server {
         self.process = None;
     }
 
-    /// Kills it if it is running, and starts it again on the same port and data.
+    /// Kills it if it is running, and starts it again on the same port and data. If Redis refuses a log that
+    /// ends within a write, the log is mended with `redis-check-aof`, as an operator would do.
     pub fn restart(&mut self) -> Result<(), String> {
         self.kill();
         self.launch(false)
@@ -81,9 +82,20 @@ impl Server {
                     return Ok(());
                 }
                 Err(problem) if starts == MOST_STARTS => return Err(problem),
+                Err(problem) if problem.contains("redis-check-aof --fix") => self.mend_redis_log()?,
                 Err(_) => std::thread::sleep(Duration::from_millis(100)),
             }
             starts += 1;
+        }
+    }
+
+    fn mend_redis_log(&self) -> Result<(), String> {
+        let mut command = Command::new("sh");
+        command.args(["-c", r#"echo y | "$0" --fix appendonlydir/appendonly.aof.manifest"#]);
+        let done = command.arg(program("redis-check-aof")?).current_dir(self.folder()).output();
+        match done.map_err(|error| format!("cannot run `sh`: {error}"))? {
+            done if done.status.success() => Ok(()),
+            done => Err(format!("redis-check-aof failed: {}", String::from_utf8_lossy(&done.stdout))),
         }
     }
 
@@ -104,7 +116,8 @@ impl Server {
             ),
             Kind::Redis => (
                 Command::new(program("redis-server")?),
-                "--bind 127.0.0.1 --appendonly yes --appendfsync always --maxmemory-policy noeviction --port",
+                "--bind 127.0.0.1 --appendonly yes --appendfsync always --aof-load-truncated no \
+                 --maxmemory-policy noeviction --port",
             ),
             Kind::DynamoDb => (Command::new(program("dynoxide")?), "serve --host 127.0.0.1 --port"),
         };

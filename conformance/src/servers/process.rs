@@ -109,7 +109,7 @@ pub fn program(name: &str) -> Result<PathBuf, String> {
             "dynoxide" => "the crate dynoxide-rs",
             "postgres" | "initdb" => "the Debian package postgresql",
             "pgbouncer" => "the Debian package pgbouncer",
-            "redis-server" | "redis-cli" => "the Debian package redis-server",
+            "redis-server" | "redis-cli" | "redis-check-aof" => "the Debian package redis-server",
             _ => "it",
         };
         format!("`{name}` is not installed. Install {how}, or run scripts/test, which does.")

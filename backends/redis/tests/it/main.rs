@@ -2,6 +2,7 @@
 
 mod cluster;
 mod conformance;
+mod damage;
 mod faults;
 mod hints;
 mod open;

@@ -170,6 +170,7 @@ async fn settings_that_can_lose_data_are_named() {
         ("appendonly", "no"),
         ("appendfsync", "everysec"),
         ("no-appendfsync-on-rewrite", "yes"),
+        ("aof-load-truncated", "yes"),
     ] {
         let text = warnings(&[&format!("--{name}"), value]).await;
         assert!(
