@@ -19,6 +19,7 @@ type Report = Box<dyn FnMut(&Progress) + Send>;
 /// A request to terminate or purge many instances, made by [`List::terminate_all`] or [`List::purge_all`].
 ///
 /// It works through the listing a page at a time, newest first, so it misses instances that start meanwhile.
+/// Where the listing lags, as on DynamoDB, it can also miss one whose status has only just changed.
 /// If it is cut short, send it again. To spare the second call the pages that are done, pass the last
 /// [`Progress::next`] to [`List::after`].
 #[must_use = "nothing happens until it is awaited"]

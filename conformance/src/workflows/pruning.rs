@@ -57,8 +57,10 @@ pub(crate) async fn a_filter_terminates_and_purges_only_what_it_finds(rig: Rig) 
         batch.clone().page_size(3).terminate_all().on_progress(move |so_far| seen.lock().push(so_far.count));
     assert_eq!(ending.await.unwrap().count, 4);
     assert_eq!(*counts.lock(), [3, 4]);
-    listed(&rig, &batch.clone().status(Status::Terminated), 4).await;
-    assert_eq!(batch.clone().page_size(2).purge_all().await.unwrap().count, 5);
+    // Each page of a listing lags by itself, so the wait is for the very pages that the purge will read.
+    let purging = || batch.clone().page_size(2).purge_all();
+    rig.until("five", || async { (purging().dry_run().await.unwrap().count == 5).then_some(()) }).await;
+    assert_eq!(purging().await.unwrap().count, 5);
     assert_eq!(client.list().purge_all().await.unwrap(), Progress::default());
     assert_eq!(status(&rig, "other").await, Some(Status::Pending));
 
