@@ -56,6 +56,20 @@ suite("faults", {
     assert.deepEqual(job.starts, [1, 2, 3, 3, 4, 5]);
   },
 
+  async "the work of a cut stream is delivered again, and a second result is harmless"(rig, sdk) {
+    const [sidecar, job] = [await rig.serve(), gated()];
+    const [balancer, client] = [await rig.balance(sidecar), rig.client(sidecar)];
+    await rig.work(balancer, job);
+    const id = await client.start("flow");
+    await until(() => job.starts.includes(3));
+    balancer.cut();
+    if (sdk === sdks.dapr) await rig.work(sidecar, job);
+    await until(() => job.starts.length > 3);
+    job.open();
+    assert.deepEqual(await client.output(id), [1, 2, 3, 4, 5]);
+    assert.deepEqual(job.starts, [1, 2, 3, 3, 4, 5]);
+  },
+
   async "results may go to another sidecar"(rig, sdk) {
     const [first, second, methods] = [await rig.serve(), await rig.serve(), new Set()];
     const elsewhere = new grpc.Channel(second.address, grpc.credentials.createInsecure(), {});

@@ -44,12 +44,14 @@ class Rig {
     assert.fail("the sidecar did not start");
   }
 
-  // Passes each new connection to its `target`, which a test may change.
+  // Passes each new connection to its `target`, which a test may change. `cut` breaks those that are open.
   async balance(target) {
-    const balancer = { target };
+    const sockets = [];
+    const balancer = { target, cut: () => sockets.splice(0).forEach((socket) => socket.destroy()) };
     const server = net.createServer({ noDelay: true }, (near) => {
       const [host, port] = balancer.target.address.split(":");
       const far = net.connect({ host, port, noDelay: true });
+      sockets.push(near, far);
       for (const [from, to] of [[near, far], [far, near]]) {
         from.on("error", () => to.destroy()).pipe(to);
       }

@@ -71,12 +71,14 @@ pub(super) fn stream(call: &Call) -> Result<Replies, Status> {
         agent.contains("dapr") || call.header("dapr-api-token").or(call.header("dapr-app-id")).is_some();
     let guess = if seems_daprs { Dialect::Dapr } else { Dialect::Microsoft };
     let dialect = shown.or(hub.dialect).or(Dialect::of_agent(agent)).unwrap_or(guess);
+    // Microsoft's workers send Dapr's headers too, to choose a queue.
+    let is_microsofts = dialect == Dialect::Microsoft && (shown.is_some() || !seems_daprs);
     let can = |capability| request.dapr_capabilities().any(|own| own == capability);
     let ping = match dialect {
         Dialect::Dapr => {
             can(DaprCapability::HealthPing).then_some(Request::DaprHealthPing(proto::HealthPing {}))
         }
-        Dialect::Microsoft => (!seems_daprs).then_some(Request::HealthPing(proto::HealthPing {})),
+        Dialect::Microsoft => is_microsofts.then_some(Request::HealthPing(proto::HealthPing {})),
     };
     let ((outlet, items), broken) = (mpsc::channel(1), hub.stopped.child_token());
     let guest = Arc::new(Stream {
@@ -93,8 +95,7 @@ pub(super) fn stream(call: &Call) -> Result<Replies, Status> {
         request.max_concurrent_activity_work_items = DAPR_JS_ACTIVITIES;
         request.max_concurrent_orchestration_work_items = DAPR_JS_TURNS;
     }
-    let runs_entities = dialect == Dialect::Microsoft && (shown.is_some() || !seems_daprs);
-    let stay = hub.host.admit(guest.clone(), wants(request, call.queue()?, runs_entities, returns_tickets));
+    let stay = hub.host.admit(guest.clone(), wants(request, call.queue()?, is_microsofts, returns_tickets));
     tokio::spawn(async move {
         guest.broken.run_until_cancelled(guest.ping(ping)).await;
         drop(stay);

@@ -203,3 +203,28 @@ async fn a_hub_that_has_moved_takes_no_start() {
     assert!(refusal.message().contains("it has been moved"), "{refusal}");
     assert!(rig.client.get("a").await.unwrap().is_none());
 }
+
+#[tokio::test]
+async fn the_ids_of_ended_instances_are_listed_in_pages_and_by_their_end() {
+    let rig = Rig::new().await;
+    for id in ["a", "b", "live"] {
+        rig.start(id, "flow").await;
+    }
+    for id in ["a", "b"] {
+        rig.client.terminate(id).await.unwrap();
+    }
+    let list = async |request: ListInstanceIdsRequest| {
+        rig.caller.call::<ListInstanceIdsResponse>("ListInstanceIds", request).await.unwrap()
+    };
+    let (mut request, mut ids) = (ListInstanceIdsRequest { page_size: 1, ..Default::default() }, Vec::new());
+    while ids.is_empty() || request.last_instance_key.is_some() {
+        let page = list(request.clone()).await;
+        assert!(page.instance_ids.len() <= 1, "{page:?}");
+        ids.extend(page.instance_ids);
+        request.last_instance_key = page.last_instance_key;
+    }
+    ids.sort();
+    assert_eq!(ids, ["a", "b"]);
+    let completed_time_to = Some(prost_types::Timestamp { seconds: 1_000_000_000, nanos: 0 });
+    assert_eq!(list(ListInstanceIdsRequest { completed_time_to, ..request }).await.instance_ids, [""; 0]);
+}

@@ -141,3 +141,49 @@ async fn a_bad_id_or_token_is_refused() {
     );
     assert_eq!(rig.client.entities().list().with_empty().await.unwrap().entities, []);
 }
+
+#[tokio::test]
+async fn an_operation_that_is_too_large_for_its_workers_fails_and_the_next_one_runs() {
+    let (rig, flow) = (Rig::new().await, Orchestration::<(), String>::new("rusts"));
+    let add = Entity::<i64>::new("foreign").operation::<String, i64>("add");
+    let rust =
+        outlast_worker::Worker::builder(rig.store.clone()).orchestration(flow.clone(), move |ctx, ()| {
+            let target = add.clone().key("a");
+            async move {
+                let failure = ctx.call(target.clone(), "x".repeat(5 << 20)).await.unwrap_err();
+                ctx.call(target, "small".to_owned()).await.map(|_| failure.message().to_owned())
+            }
+        });
+    let _rust = rust.start().unwrap();
+    let run = rig.client.start(flow.id("a"), ()).await.unwrap();
+    rig.reaches("a", outlast_client::Status::Running).await;
+    for _ in 0..3 {
+        batch(&mut rig.caller.worker(8).await).await;
+    }
+    let mut worker = rig.caller.worker(8).await;
+    let next = batch(&mut worker).await;
+    assert!(prost::Message::encoded_len(&next.0) < 1 << 20, "the large operation came a fourth time");
+    rig.caller.tell("CompleteEntityTask", done(&next, Some("1"))).await;
+    let reason = soon(run.result()).await.unwrap();
+    assert!(reason.contains("grpc.max_receive_message_length"), "{reason}");
+}
+
+#[tokio::test]
+async fn a_scheduled_signal_waits_for_its_time_and_an_abandoned_batch_comes_again() {
+    let rig = Rig::new().await;
+    let scheduled_time = Some(prost_types::Timestamp { seconds: 1 << 33, nanos: 0 });
+    rig.caller
+        .tell("SignalEntity", SignalEntityRequest { scheduled_time, ..signal("@counter@a", "1") })
+        .await;
+    rig.caller.tell("SignalEntity", signal("@counter@a", "2")).await;
+    let mut worker = rig.caller.worker(8).await;
+    let (first, completion_token) = batch(&mut worker).await;
+    let [Some(Event::EntityOperationSignaled(only))] =
+        &first.operation_requests.iter().map(|event| event.kind.clone()).collect::<Vec<_>>()[..]
+    else {
+        panic!("{first:?}")
+    };
+    assert_eq!(only.input.as_deref(), Some("2"));
+    rig.caller.tell("AbandonTaskEntityWorkItem", AbandonRequest { completion_token }).await;
+    assert_eq!(batch(&mut worker).await.0.operation_requests.len(), 1);
+}

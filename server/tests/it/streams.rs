@@ -259,3 +259,15 @@ async fn a_silent_activity_is_delivered_again_if_the_sidecar_is_told_to() {
     let (first, second) = (worker.task().await, worker.task().await);
     assert!(first.request == second.request && first.token != second.token);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_worker_of_microsofts_is_pinged_although_it_sends_a_header_of_daprs() {
+    let sidecar = outlast_server::Sidecar::builder(outlast_memory::Memory::new()).start().unwrap();
+    let listen = outlast_server::Listen::grpc("127.0.0.1:0".parse().unwrap());
+    let listening = sidecar.listen(listen.drop_after(Duration::from_secs(86_400))).await.unwrap();
+    let address = listening.grpc_address();
+    tokio::spawn(listening.serve(std::future::pending()));
+    let mut worker = Caller::of(address).await.header("dapr-app-id", "billing").worker(8).await;
+    let item = tokio::time::timeout(Duration::from_secs(36_000), worker.0.message()).await;
+    assert_eq!(item.unwrap().unwrap().unwrap().request, Some(Request::HealthPing(HealthPing {})));
+}

@@ -141,10 +141,10 @@ impl Host {
     /// Takes an activity's heartbeat.
     pub async fn heartbeat(&self, ticket: TaskTicket, progress: &Payload) -> Result<Pulse, Fault> {
         let found = ticket.heartbeat(&self.shared.store, progress).await?;
-        if let Some(waiter) = self.pool.outstanding.waiter(&Ticket::Task(ticket)) {
-            let _ = waiter.try_send(Signal::Beat);
-        }
         let (stop, progress) = found.unwrap_or((true, Payload::default()));
+        if let Some(waiter) = self.pool.outstanding.waiter(&Ticket::Task(ticket)) {
+            let _ = waiter.try_send(Signal::Beat(progress.clone()));
+        }
         Ok(Pulse { stop, progress })
     }
 

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc};
 
 use outlast_core::{
-    InstanceId,
+    InstanceId, Payload,
     engine::{
         Fault,
         entity::Outcome,
@@ -24,8 +24,8 @@ pub(crate) enum Signal {
     Operated(Option<Box<Outcome>>, oneshot::Sender<Result<(), Fault>>),
     /// The work has been seen to, with this outcome.
     Settled(&'static str),
-    /// An activity's heartbeat.
-    Beat,
+    /// An activity's heartbeat, and the progress that is stored after it.
+    Beat(Payload),
 }
 
 /// How a guest with no ticket names its work: by the instance, and for an activity by the action's id.

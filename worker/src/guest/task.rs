@@ -44,7 +44,8 @@ pub(crate) async fn run_task(
     let mut parted = visit.offer(work, stored.schedule.deliveries).await.err();
 
     let began = Instant::now();
-    let (mut last_beat, mut progress) = (began, progress.clone());
+    let (mut last_beat, mut progress) =
+        (began, TaskTicket::heard(stored).unwrap_or_else(|| progress.clone()));
     let after = |since: Instant, limit: Option<Duration>| since.checked_add(limit?);
     let silence = heartbeat_timeout.iter().chain(&pool.patience).min().copied();
     let failure = loop {
@@ -54,7 +55,8 @@ pub(crate) async fn run_task(
                 meters::activity(name, outcome, began.elapsed());
                 return Ok(());
             }
-            Ok(_) => last_beat = Instant::now(),
+            Ok(Signal::Beat(stored)) => (last_beat, progress) = (Instant::now(), stored),
+            Ok(_) => {}
             Err(Parting::Lost) => return Ok(()),
             Err(Parting::Left) => return visit.take_back().await,
             Err(Parting::Unfit(reason)) => break Failure::new(Failure::INVALID, reason).permanent(),

@@ -2,12 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use outlast_core::engine::{
-    Fault,
-    entity::Batch,
-    guest::{GuestTurn, Ticket, TurnTicket, Unfit, roster::Kind},
-    meters,
-    route::Address,
+use outlast_core::{
+    Failure,
+    engine::{
+        Fault,
+        entity::Batch,
+        guest::{GuestTurn, Ticket, TurnTicket, Unfit, roster::Kind},
+        meters,
+        route::Address,
+    },
 };
 use tokio::time::Instant;
 
@@ -61,7 +64,12 @@ impl Hold {
         let ticket = Ticket::Batch(batch.ticket().clone());
         match self.visit(pool, chair, ticket, Work::Batch(&batch), batch.deliveries()).await? {
             Ok(signal) => self.take_outcome(batch, signal).await,
-            Err(Parting::Unfit(reason)) => Err(Stop::Stall(reason)),
+            // No client can resume an entity, and each further try would break a worker's stream.
+            Err(Parting::Unfit(reason)) => {
+                tracing::warn!(entity = %self.owner.id(), reason, "an operation cannot be sent to a worker");
+                let outcome = batch.failed(Failure::new(Failure::INVALID, reason).permanent());
+                Ok(batch.commit(&mut self.owner, outcome, false).await?)
+            }
             Err(_) => Ok(()),
         }
     }

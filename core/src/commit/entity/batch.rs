@@ -120,13 +120,18 @@ impl Batch {
         &self.front.requests
     }
 
+    /// The outcome in which every operation fails, and nothing changes.
+    pub fn failed(&self, failure: Failure) -> Outcome {
+        let results = vec![Err(failure); self.front.requests.len()];
+        Outcome { results, state: self.state.clone(), actions: Vec::new() }
+    }
+
     /// Commits the batch and sends out what it did. It keeps the lease only if it `may_keep` it and more is waiting.
     pub async fn commit(self, owner: &mut Owner, mut outcome: Outcome, may_keep: bool) -> Result<(), Fault> {
         // Only a guest can get this far with such a state, and it does not say which operation made it.
         if let Err(invalid) = outcome.state.check(format_args!("the state of {:?}", owner.id), PAYLOAD_BYTES)
         {
-            let results = vec![Err(invalid.into()); self.front.requests.len()];
-            outcome = Outcome { results, state: self.state.clone(), actions: Vec::new() };
+            outcome = self.failed(invalid.into());
         }
         let Self { mut front, state: before, .. } = self;
         if outcome.state != before {

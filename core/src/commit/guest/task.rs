@@ -98,6 +98,11 @@ impl TaskTicket {
         progress_of(store, &task).await
     }
 
+    /// The progress of the last heartbeat that any delivery of `task` has sent.
+    pub fn heard(task: &StoredTask) -> Option<Payload> {
+        task.progress.as_deref().and_then(|bytes| str::from_utf8(bytes).ok()).map(Payload::from_text)
+    }
+
     pub(super) fn lease(&self) -> Lease {
         Lease { instance: self.instance.clone(), task: Some(self.key()), token: Token(self.token) }
     }
@@ -133,8 +138,8 @@ impl TaskTicket {
 
 /// Until the first heartbeat, it is that of the attempts before.
 async fn progress_of(store: &Store, task: &StoredTask) -> Result<Payload, Fault> {
-    if let Some(text) = task.progress.as_deref().and_then(|bytes| str::from_utf8(bytes).ok()) {
-        return Ok(Payload::from_text(text));
+    if let Some(progress) = TaskTicket::heard(task) {
+        return Ok(progress);
     }
     let Job::Activity(execution, call, _) = Job::read(task)? else { return Ok(Payload::default()) };
     match call.load(store, &task.instance, execution).await? {
