@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
-use outlast_client::{Bulk, Client, List, Progress, Status, Summary};
+use outlast_client::{Bulk, Client, List, Progress, Status, Summary, Timestamp};
 use serde_json::json;
 
 use crate::{
@@ -21,6 +21,8 @@ use crate::{
 
 /// How many of the matches a person is shown.
 const SAMPLE: usize = 10;
+/// How many children a dry run reads at once.
+const CHILDREN: usize = 100;
 const FILTERS: [&str; 10] = [
     "status",
     "name",
@@ -91,7 +93,7 @@ impl Terminate {
         steer::each(&targets.ids, async |id| {
             let before = show::find(&client, id).await?;
             if targets.dry_run {
-                return targets.foretell(&before, Verb::Terminate);
+                return targets.foretell(&client, &before, Verb::Terminate).await;
             }
             let terminate = output.iter().fold(client.terminate(id), outlast_client::Terminate::output);
             if targets.cascade { terminate.cascade() } else { terminate }.await?;
@@ -117,7 +119,7 @@ impl Purge {
         steer::each(&targets.ids, async |id| {
             let before = show::find(&client, id).await?;
             if targets.dry_run {
-                return targets.foretell(&before, Verb::Purge);
+                return targets.foretell(&client, &before, Verb::Purge).await;
             }
             let purged = if targets.cascade { client.purge(id).cascade() } else { client.purge(id) }.await?;
             targets.format.print(&json!({"id": id, "count": purged, "dry_run": false}), || match purged {
@@ -130,21 +132,26 @@ impl Purge {
 }
 
 impl Targets {
-    fn foretell(&self, instance: &Summary, verb: Verb) -> Result<()> {
-        let (id, status, fits) = (&instance.id, instance.status, verb.fits(instance.status));
-        if verb == Verb::Purge && !fits {
-            let reason = format!("the instance {id:?} is still {status}: wait for it, or terminate it first");
-            return Err(Exit::Conflict.because(reason));
+    async fn foretell(&self, client: &Client, instance: &Summary, verb: Verb) -> Result<()> {
+        let (id, status, fits) = (&instance.id, instance.status, verb.reaches(instance)?);
+        let (mut descendants, mut pages) = (0, Vec::from_iter(self.cascade.then(|| (id.clone(), None))));
+        while let Some((parent, after)) = pages.pop() {
+            let (children, next) = client.children(&parent, Option::as_deref(&after), CHILDREN).await?;
+            pages.extend(next.map(|next: String| (parent, Some(next))));
+            for child in children {
+                descendants += u64::from(verb.reaches(&child)?);
+                pages.push((child.id, None));
+            }
         }
-        let family =
-            if self.cascade { format!(". Its descendants would be {}", verb.done()) } else { String::new() };
-        self.format.print(
-            &json!({"id": id.as_str(), "count": u8::from(fits), "dry_run": true}),
-            || match fits {
-                true => safe(format_args!("{id}: is {status}, and would be {}{family}", verb.done())),
-                false => safe(format_args!("{id}: has ended already, as {status}{family}")),
-            },
-        )
+        let family = match self.cascade {
+            true => format!(". {} would be {}", count(descendants, "descendant"), verb.done()),
+            false => String::new(),
+        };
+        let json = json!({"id": id.as_str(), "count": u64::from(fits) + descendants, "dry_run": true});
+        self.format.print(&json, || match fits {
+            true => safe(format_args!("{id}: is {status}, and would be {}{family}", verb.done())),
+            false => safe(format_args!("{id}: has ended already, as {status}{family}")),
+        })
     }
 
     async fn by_filter(&self, client: &Client, verb: Verb) -> Result<()> {
@@ -167,6 +174,12 @@ impl Targets {
         } else {
             if asks {
                 confirm(&verb.question(found.count))?;
+                // An older instance can come to match while the question is on the screen.
+                let now = tracked(verb.bulk(list.clone()).dry_run(), "Counting", None).await?.count;
+                if now > found.count {
+                    let reason = format!("{} match by now, so nothing was changed", count(now, "instance"));
+                    return Err(Exit::Conflict.because(reason));
+                }
             }
             let done = tracked(verb.bulk(list), verb.doing(), Some(found.count)).await;
             done.context("it was cut short, and the same command does the rest")?
@@ -189,6 +202,9 @@ impl Targets {
         if self.filter.statuses().is_empty() {
             list = Status::ALL.iter().copied().filter(|status| verb.fits(*status)).fold(list, List::status);
         }
+        if verb == Verb::Purge && !self.yes && !self.dry_run {
+            list = list.ended_before(self.filter.ended_by(Timestamp::now()));
+        }
         let mut page = list.clone().page_size(SAMPLE).await?;
         while page.instances.is_empty() && page.next.is_some() {
             page = list.clone().page_size(SAMPLE).after(page.next).await?;
@@ -206,6 +222,15 @@ impl Targets {
 impl Verb {
     fn fits(self, status: Status) -> bool {
         status.is_ended() == (self == Self::Purge)
+    }
+
+    /// Whether it would change an instance that is named. It fails if it would be refused.
+    fn reaches(self, &Summary { ref id, status, .. }: &Summary) -> Result<bool> {
+        if self == Self::Purge && !self.fits(status) {
+            let reason = format!("the instance {id:?} is still {status}: wait for it, or terminate it first");
+            return Err(Exit::Conflict.because(reason));
+        }
+        Ok(self.fits(status))
     }
 
     fn bulk(self, list: List) -> Bulk {

@@ -56,7 +56,7 @@ impl Doctor {
 async fn examine(url: &str, findings: &mut Vec<Finding>) -> Result<()> {
     let store = open_existing(url).await?;
     let began = Instant::now();
-    let closure = Mover::new(store.clone()).closure().await?;
+    let closure = Mover::new(store.clone()).why_closed().await?;
     let read = format!("a read took {:.1} ms", began.elapsed().as_secs_f64() * 1000.0);
     findings.push(Finding::new(Health::Good, "reach", read));
     findings.extend(store.findings().await?);

@@ -56,6 +56,11 @@ impl Filter {
         Ok(self.ended_before.into_iter().fold(list, List::ended_before))
     }
 
+    /// The earlier of `limit` and `--ended-before`.
+    pub(crate) fn ended_by(&self, limit: Timestamp) -> Timestamp {
+        self.ended_before.map_or(limit, |own| own.min(limit))
+    }
+
     /// The statuses that were asked for, if any were.
     pub(crate) fn statuses(&self) -> &[Status] {
         &self.status

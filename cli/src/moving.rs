@@ -170,7 +170,8 @@ impl Import {
 impl Reopen {
     pub(crate) async fn run(self) -> Result<()> {
         let mover = Mover::new(open_existing(&self.store.url).await?);
-        let was_closed = mover.reopen(self.force).await.map_err(exit)?;
+        let was_closed =
+            if self.force { mover.undo_move().await } else { mover.reopen().await }.map_err(exit)?;
         let text = if was_closed { "The hub is open again." } else { "The hub was open already." };
         self.format.print(&json!({"was_closed": was_closed}), || text.to_owned())
     }
@@ -241,7 +242,7 @@ async fn stopped(source: &Mover, error: MoveError) -> anyhow::Error {
         MoveError::Closed(_) => false,
         // Asking a store that is down would only add to the wait.
         MoveError::Store(_) => true,
-        _ => source.closure().await.is_ok_and(|closure| closure.is_some()),
+        _ => source.why_closed().await.is_ok_and(|closure| closure.is_some()),
     };
     if may_be_closed {
         note(

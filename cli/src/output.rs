@@ -203,7 +203,8 @@ impl Exit {
                 | Error::ScheduleExists { .. }
                 | Error::Ended { .. }
                 | Error::NotEnded { .. }
-                | Error::NotFailed { .. },
+                | Error::NotFailed { .. }
+                | Error::Closed { .. },
             ) => Self::Conflict,
             Some(Error::Failed { .. } | Error::Cancelled { .. } | Error::Terminated { .. }) => {
                 Self::Unsuccessful

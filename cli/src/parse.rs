@@ -9,12 +9,20 @@ use outlast_client::{Status, Timestamp};
 
 use crate::output::Exit;
 
+const MONTHS: &str = "`M` could be minutes or months: write minutes as `m`, and months in days, such as 90d";
+
 /// A day is 24 hours. Months and years have no one length, and are refused.
 pub(crate) fn duration(text: &str) -> Result<Duration> {
+    ensure!(!may_mean_months(text), "{MONTHS}");
     let span = text.trim().to_lowercase().parse::<Span>().ok();
     let signed = span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok());
     let length = signed.and_then(|signed| signed.try_into().ok());
     length.context("expected a length of time, such as 500ms, 15s, 2h or 7d")
+}
+
+/// In `3M`, unlike `3m` and `PT3M`.
+fn may_mean_months(text: &str) -> bool {
+    text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") && !text.trim().starts_with(['P', 'p'])
 }
 
 /// A date, or a length of time that counts back from now.
@@ -32,6 +40,7 @@ fn date(text: &str) -> Result<Timestamp> {
     const EXPECTED: &str = "expected a length of time such as 2h or 7d, or a date such as 2030-01-31, \
         \"2030-01-31 14:30\" (both in UTC) or 2030-01-31T14:30+01:00";
     let text = text.trim();
+    ensure!(!may_mean_months(text), "{MONTHS}");
     if text.eq_ignore_ascii_case("now") {
         return Ok(Timestamp::now());
     }

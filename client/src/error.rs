@@ -137,6 +137,13 @@ pub enum Error {
         /// Why.
         reason: String,
     },
+    /// A [move](crate::moving) has closed the hub.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Closed {
+        /// Why, and what to do. It says so if the call may have taken effect.
+        reason: String,
+    },
     /// An argument breaks a limit, and nothing was written; or a result has the wrong shape.
     #[error(transparent)]
     Invalid(#[from] Invalid),

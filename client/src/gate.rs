@@ -43,15 +43,15 @@ impl Gate {
             return call().await;
         }
         if let Some(reason) = self.closure(store).await? {
-            return Err(StoreError::Rejected(reason.to_owned()).into());
+            return Err(Error::Closed { reason: reason.to_owned() });
         }
         let began = store.now();
         let output = call().await?;
         if store.now().since(began) >= TRUST
             && let Some(reason) = self.closure(store).await?
         {
-            let doubt = format!("this call may have come too late for the copy: {reason}");
-            return Err(StoreError::Rejected(doubt).into());
+            let reason = format!("this call may have come too late for the copy: {reason}");
+            return Err(Error::Closed { reason });
         }
         Ok(output)
     }

@@ -55,7 +55,7 @@ mod wait;
 /// The reports of task graphs, which [`Client::graphs`] reads, and graphs as data, to start an instance with.
 pub mod graph {
     pub use outlast_core::graph::{
-        AbortPolicy, GraphSpec, GraphState, Report, Target, TaskReport, TaskSpec, TaskState,
+        AbortPolicy, GraphSpec, GraphState, Report, TaskReport, TaskSpec, TaskState, TaskTarget,
     };
 }
 

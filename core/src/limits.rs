@@ -26,6 +26,10 @@ pub const QUERY_BYTES: usize = 60 << 10;
 pub const LAST_RESULT_BYTES: usize = 64 << 10;
 /// The most entities in one lock.
 pub const LOCKED_ENTITIES: usize = 128;
+/// The most tasks in one graph. A chain of this many about fills a history.
+pub const GRAPH_TASKS: usize = 200_000;
+/// The longest description of a graph's task, in bytes.
+pub const TASK_DESCRIPTION_BYTES: usize = 1 << 10;
 /// How often one execution can be rewound.
 pub const REWINDS: usize = 64;
 /// The most text that one failure keeps, in bytes. The rest is cut, and the cut is marked.

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{extract::State, http::StatusCode};
 use outlast_client::Client;
-use outlast_core::engine::guest::roster;
+use outlast_core::engine::moving;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic_health::{ServingStatus, server::HealthReporter};
@@ -16,7 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) fn routes() -> Vec<Route> {
     let readiness = |route: Route, name, status| {
-        let route = route.named(name, "Says whether the store answers, and the server is not stopping");
+        let route = route
+            .named(name, "Says whether the store answers, the hub is open, and the server is not stopping");
         route.lenient().says(status, "It is ready").says(503, "It is not")
     };
     vec![
@@ -51,9 +52,10 @@ pub(crate) async fn report(hub: Arc<Hub>, mut reporter: HealthReporter) {
     }
 }
 
-async fn ready(State(api): State<Api>) -> (StatusCode, &'static str) {
+async fn ready(State(api): State<Api>) -> (StatusCode, String) {
     let trouble = trouble(&api.client, &api.stopping).await;
-    trouble.map_or((StatusCode::OK, "ready\n"), |why| (StatusCode::SERVICE_UNAVAILABLE, why))
+    let status = trouble.map_or(StatusCode::OK, |_| StatusCode::SERVICE_UNAVAILABLE);
+    (status, format!("{}\n", trouble.unwrap_or("ready")))
 }
 
 async fn ready_for_dapr(State(api): State<Api>) -> StatusCode {
@@ -63,8 +65,11 @@ async fn ready_for_dapr(State(api): State<Api>) -> StatusCode {
 
 async fn trouble(client: &Client, stopping: &CancellationToken) -> Option<&'static str> {
     if stopping.is_cancelled() {
-        return Some("the sidecar is stopping\n");
+        return Some("the sidecar is stopping");
     }
-    let answer = timeout(PATIENCE, client.store().backend().instance(&roster::holder())).await;
-    (!matches!(answer, Ok(Ok(_)))).then_some("the store does not answer\n")
+    let store = client.store().clone().patience(Duration::ZERO);
+    match timeout(PATIENCE, moving::closure(&store)).await {
+        Ok(Ok(closure)) => closure,
+        _ => Some("the store does not answer"),
+    }
 }

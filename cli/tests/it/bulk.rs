@@ -38,6 +38,7 @@ fn a_command_that_names_nothing_clearly_is_refused() {
         "terminate order-0 --name import",
         "terminate --all --yes --cascade",
         "purge --status running --yes",
+        "purge --ended-before 3M --yes",
     ] {
         hub.fails(2, line);
     }
@@ -56,33 +57,46 @@ fn a_dry_run_by_id_changes_nothing() {
     hub.fails(3, "show order-0");
 }
 
-/// `script`, from util-linux, gives the command a terminal.
+#[test]
+fn a_dry_run_counts_the_descendants_that_a_cascade_reaches() {
+    let hub = Hub::working();
+    hub.fails(5, "start batch --id whole --input 1 --wait");
+    assert_eq!(hub.json("terminate whole --cascade --dry-run")["count"], 0);
+    assert_eq!(hub.json("purge whole --cascade --dry-run")["count"], 2);
+    assert_eq!(hub.json("purge whole --cascade")["count"], 2);
+}
+
+/// Runs `line` on a terminal, which `script` from util-linux gives it. Gives its exit code.
+#[cfg(target_os = "linux")]
+fn answer(hub: &Hub, line: &str, meanwhile: &str, answer: &str) -> Option<i32> {
+    use std::io::{BufRead, BufReader, Read, Write};
+
+    let mut script = hub.program("script");
+    script.env("OUTLAST", env!("CARGO_BIN_EXE_outlast"));
+    let mut child = script.args(["-qec", &format!("\"$OUTLAST\" {line}"), "/dev/null"]).spawn().unwrap();
+    let (mut screen, mut asked) = (BufReader::new(child.stdout.take().unwrap()), Vec::new());
+    while !asked.ends_with(b"[y/N]") {
+        assert_ne!(screen.read_until(b']', &mut asked).unwrap(), 0, "{}", String::from_utf8_lossy(&asked));
+    }
+    hub.ok(meanwhile);
+    let mut keyboard = child.stdin.take().unwrap();
+    keyboard.write_all(answer.as_bytes()).unwrap();
+    screen.read_to_end(&mut asked).unwrap();
+    child.wait().unwrap().code()
+}
+
 #[cfg(target_os = "linux")]
 #[test]
 fn a_terminal_is_asked_first_and_agrees_only_to_what_it_was_shown() {
-    use std::io::{BufRead, BufReader, Read, Write};
-
     let hub = stocked();
-    for (late, answer, code, left) in [("a", "\n", 1, 14), ("b", "Y\n", 0, 2)] {
-        let mut script = hub.program("script");
-        script.env("OUTLAST", env!("CARGO_BIN_EXE_outlast"));
-        let mut child =
-            script.args(["-qec", "\"$OUTLAST\" terminate --name import", "/dev/null"]).spawn().unwrap();
-        let (mut screen, mut asked) = (BufReader::new(child.stdout.take().unwrap()), Vec::new());
-        while !asked.ends_with(b"[y/N]") {
-            assert_ne!(
-                screen.read_until(b']', &mut asked).unwrap(),
-                0,
-                "{}",
-                String::from_utf8_lossy(&asked)
-            );
-        }
-        hub.ok(&format!("start import --id {late}"));
-        let mut keyboard = child.stdin.take().unwrap();
-        keyboard.write_all(answer.as_bytes()).unwrap();
-        screen.read_to_end(&mut asked).unwrap();
-        assert_eq!(child.wait().unwrap().code(), Some(code), "{}", String::from_utf8_lossy(&asked));
-        assert_eq!(hub.ids("--status pending").len(), left);
-    }
+    assert_eq!(answer(&hub, "terminate --name import", "start import --id a", "\n"), Some(1));
+    assert_eq!(hub.ids("--status pending").len(), 14);
+    assert_eq!(answer(&hub, "terminate --name import", "start import --id b", "Y\n"), Some(0));
     assert_eq!(hub.ids("--status pending"), ["b", "order-0"]);
+
+    // Each time, an older instance comes to match.
+    hub.ok("suspend b");
+    assert_eq!(answer(&hub, "terminate --status suspended", "suspend order-0", "y\n"), Some(4));
+    assert_eq!(answer(&hub, "purge --all", "terminate order-0", "y\n"), Some(0));
+    assert_eq!(hub.ids(""), ["b", "order-0"]);
 }

@@ -280,7 +280,7 @@ async fn a_hub_that_has_moved_runs_again_only_when_it_is_forced_open() {
     let _worker = echoing(&source);
     assert_eq!(totals(folder.migrate(&from, "sqlite:b.db"))["already_moved"], true);
     assert_says(&folder.migrate(&from, "sqlite:c.db").fails(4), &["it has been moved"]);
-    assert_says(&folder.run(&["start", "echo", "--store", &from]).fails(1), &["it has been moved"]);
+    assert_says(&folder.run(&["start", "echo", "--store", &from]).fails(4), &["it has been moved"]);
     assert_says(&folder.run(&["doctor", "--store", &from]).out, &["problem hub the hub is closed"]);
     assert_says(&folder.run(&["reopen", "--store", &from]).fails(4), &["it has been moved"]);
     // This looks for workers, and finds none at work.
@@ -324,7 +324,7 @@ async fn a_sealed_hub_moves_only_with_its_codec_and_into_limits_that_fit() {
     let mover = Mover::new(sealed(&source)).listen_for(Duration::ZERO);
     let refusal = mover.move_to(sealed(&target).with_limits(WriteLimits::LOWEST)).await.unwrap_err();
     assert!(matches!(refusal, MoveError::TooLarge { most: 1024, .. }), "{refusal}");
-    assert_eq!(mover.closure().await.unwrap(), None);
+    assert_eq!(mover.why_closed().await.unwrap(), None);
 
     mover.move_to(sealed(&target)).await.unwrap();
     assert!(Client::new(target.clone()).get("a").await.is_err(), "the copy is sealed too");

@@ -4,7 +4,10 @@ use std::net::TcpStream;
 
 use tempfile::tempdir;
 
-use crate::run::{Run, get, serve};
+use crate::{
+    hub::Hub,
+    run::{Run, get, serve},
+};
 
 /// Another program may have those ports, so this only reads the help.
 #[test]
@@ -51,4 +54,13 @@ fn it_takes_no_port_until_the_store_is_ready() {
     let address = taken.local_addr().unwrap().to_string();
     let said = Run::of(&mut serve(&folder, &["--grpc", &address, "--http", &address])).refusal();
     assert!(said.contains("cannot open the store") && !said.contains("cannot listen"), "{said}");
+}
+
+#[test]
+fn commands_reach_its_store_through_a_remote_url() {
+    let hub = Hub::idle();
+    let mut run = Run::of(&mut serve(hub.path(""), &["--store", "sqlite:hub.db"]));
+    let remote = format!("--store outlast://{}", run.listening().0);
+    hub.ok(&format!("start order --id far {remote}"));
+    assert_eq!([hub.ids(""), hub.ids(&remote)], [["far"], ["far"]]);
 }

@@ -27,7 +27,7 @@ impl<'a> Side<'a> {
         let marks = moving::marks(store).await?;
         match marks.iter().find(|mark| matches!(mark, Mark::ArrivingFrom(_))).and_then(|mark| mark.closure())
         {
-            Some(reason) => Err(MoveError::Closed(reason)),
+            Some(reason) => Err(MoveError::Closed(reason.to_owned())),
             None => Ok(Self { label: "source", store, marks }),
         }
     }

@@ -38,7 +38,7 @@ pub enum MoveError {
     AlreadyMoved,
     /// Another move has closed the hub, in a way that rules this out.
     #[error("{0}")]
-    Closed(&'static str),
+    Closed(String),
     /// The target's limits are lower than those that something was written under.
     #[error(
         "{id:?} has an item of {size} bytes, and the target takes at most {most}: a history refers to places in \

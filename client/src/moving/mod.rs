@@ -182,15 +182,23 @@ impl Mover {
     }
 
     /// Why the hub is closed, if it is.
-    pub async fn closure(&self) -> Result<Option<&'static str>, MoveError> {
-        Ok(moving::closure(&self.store).await?)
+    pub async fn why_closed(&self) -> Result<Option<String>, MoveError> {
+        Ok(moving::closure(&self.store).await?.map(str::to_owned))
     }
 
-    /// Opens the source of a move that was given up, and says whether it was closed.
-    ///
-    /// A hub whose move was finished opens only `even_if_moved`, since running both copies does all their work
-    /// twice. A target that is half filled never does.
-    pub async fn reopen(&self, even_if_moved: bool) -> Result<bool, MoveError> {
+    /// Opens the source of a move that was given up, and says whether it was closed. A hub whose move was
+    /// finished stays closed, and so does a target that is half filled.
+    pub async fn reopen(&self) -> Result<bool, MoveError> {
+        self.open(false).await
+    }
+
+    /// Also opens the source of a move that was finished. Make sure that nothing runs the copy, or all their work
+    /// is done twice.
+    pub async fn undo_move(&self) -> Result<bool, MoveError> {
+        self.open(true).await
+    }
+
+    async fn open(&self, even_if_moved: bool) -> Result<bool, MoveError> {
         let mut marks = moving::marks(&self.store).await?;
         marks.retain(|mark| mark.closure().is_some());
         let may_go = |mark: &&Mark| {
@@ -265,7 +273,7 @@ fn patient(backend: impl Backend) -> Store {
 }
 
 fn closed(mark: Mark) -> MoveError {
-    MoveError::Closed(mark.closure().unwrap_or_default())
+    MoveError::Closed(mark.closure().unwrap_or_default().to_owned())
 }
 
 impl fmt::Debug for Mover {

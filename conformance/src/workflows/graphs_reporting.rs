@@ -7,8 +7,8 @@ use outlast_client::Status;
 use outlast_worker::{
     Activity, Context, Event, Orchestration, Result, RetryPolicy,
     graph::{
-        AbortPolicy, Graph, GraphSpec, GraphState, Report, Sequence, Sequences, Target, TaskInput,
-        TaskReport, TaskState,
+        AbortPolicy, Graph, GraphSpec, GraphState, Report, Sequence, Sequences, TaskInput, TaskReport,
+        TaskState, TaskTarget,
     },
 };
 use parking_lot::Mutex;
@@ -158,7 +158,7 @@ pub(crate) async fn a_reply_reaches_only_the_task_that_asked(rig: Rig) {
     rig.client.start(ROUNDS.id("flow"), spec).await.unwrap();
     let reply = async |report: &Report, asker: usize, text: &str| {
         let event: String = report.tasks[asker].output().unwrap();
-        assert_eq!(report.tasks[asker + 2].target, Target::Event(event.clone()));
+        assert_eq!(report.tasks[asker + 2].target, TaskTarget::Event(event.clone()));
         rig.client.raise("flow", Event::named(event), text.to_owned()).await.unwrap();
     };
     let first = shows(&rig, "flow", "ask-a:finished ask-b:finished a:waiting b:waiting").await;

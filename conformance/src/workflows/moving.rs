@@ -81,8 +81,8 @@ pub(crate) async fn a_move_that_is_cut_off_catches_up_with_its_source(rig: Rig) 
     assert!(target.store.head(&waiting).await.is_some(), "the cut came before the copy");
     let refusal = target.client.start(ECHO, String::new()).await.unwrap_err().to_string();
     assert!(refusal.contains("only part of a hub"), "{refusal}");
-    assert!(matches!(mover(&target).await.reopen(true).await, Err(MoveError::Closed(_))));
-    assert!(source.reopen(false).await.unwrap());
+    assert!(matches!(mover(&target).await.undo_move().await, Err(MoveError::Closed(_))));
+    assert!(source.reopen().await.unwrap());
 
     rig.rule("Run again, a move makes the target hold what the source holds by then, and nothing else.");
     client.raise("waiting", GO, "first".to_owned()).await.unwrap();
@@ -107,7 +107,7 @@ pub(crate) async fn a_move_finds_an_idle_worker(rig: Rig) {
     let source = mover(&rig).await.listen_for(LONG);
     let refusal = source.move_to(rig.other_hub().await.connect().await).await.unwrap_err();
     assert!(matches!(refusal, MoveError::WorkersActive { side: "source", .. }), "{refusal}");
-    assert_eq!(source.closure().await.unwrap(), None);
+    assert_eq!(source.why_closed().await.unwrap(), None);
 }
 
 pub(crate) async fn a_move_finds_a_worker_that_is_stopping(rig: Rig) {

@@ -50,6 +50,7 @@ impl QueueDepth {
 impl Census {
     /// The engine lists every other kind of head before this time, and on a real clock every orchestration
     /// after it. So a store whose index lacks the kind can count by `created_at`.
+    #[doc(hidden)]
     pub const ORCHESTRATIONS_FROM: Millis = ENTITIES_LISTED.end;
 
     /// An exact census that has found nothing yet.
@@ -112,7 +113,7 @@ pub struct Finding {
     pub detail: String,
 }
 
-/// How a [`Finding`] stands, from best to worst.
+/// How a [`Finding`] stands, from best to worst. There will be no further grade.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Health {
     /// All is well.

@@ -2,22 +2,17 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Target, task::Shape};
+use super::{TaskTarget, task::Shape};
 use crate::{
     Invalid,
-    limits::{at_most, check_name},
+    limits::{GRAPH_TASKS, TASK_DESCRIPTION_BYTES, at_most, check_name},
 };
-
-/// The most tasks in one graph. A chain of this many about fills a history.
-pub const MOST_TASKS: usize = 200_000;
-/// The longest description of a task, in bytes.
-pub const DESCRIPTION_BYTES: usize = 1 << 10;
 
 /// Returns, for each task, the places of those that depend on it.
 pub(super) fn check(graph: &str, tasks: &[&Shape]) -> Result<Vec<Vec<usize>>, Invalid> {
     check_name("the graph's name", graph)?;
     let what = format!("the graph {graph:?}");
-    at_most(&what, tasks.len(), MOST_TASKS, "tasks")?;
+    at_most(&what, tasks.len(), GRAPH_TASKS, "tasks")?;
     let (mut names, mut events) = (HashSet::with_capacity(tasks.len()), HashMap::new());
     let mut dependants = vec![Vec::new(); tasks.len()];
     for (place, Shape { name, description, target, needs }) in tasks.iter().enumerate() {
@@ -26,13 +21,13 @@ pub(super) fn check(graph: &str, tasks: &[&Shape]) -> Result<Vec<Vec<usize>>, In
         at_most(
             format_args!("the description of task {name:?}"),
             description.len(),
-            DESCRIPTION_BYTES,
+            TASK_DESCRIPTION_BYTES,
             "bytes",
         )?;
         if !names.insert(name) {
             return Err(Invalid::malformed(what, format!("has two tasks named {name:?}")));
         }
-        if let Target::Event(event) = target
+        if let TaskTarget::Event(event) = target
             && let Some(other) = events.insert(event.to_lowercase(), name)
         {
             let problem = format!(
@@ -78,7 +73,7 @@ mod tests {
     use super::*;
 
     fn task(name: &str, needs: &[usize]) -> Shape {
-        let target = Target::Activity("work".into());
+        let target = TaskTarget::Activity("work".into());
         Shape { name: name.into(), description: String::new(), target, needs: needs.into() }
     }
 
@@ -116,7 +111,7 @@ mod tests {
     #[test]
     fn a_repeated_name_or_event_is_refused() {
         assert_eq!(refusal(&[task("a", &[]), task("a", &[])]), r#"the graph "g" has two tasks named "a""#);
-        let wait = |name, event: &str| Shape { target: Target::Event(event.into()), ..task(name, &[]) };
+        let wait = |name, event: &str| Shape { target: TaskTarget::Event(event.into()), ..task(name, &[]) };
         assert!(
             refusal(&[wait("a", "go"), wait("b", "GO")]).contains(r#""a" and "b", that wait for the event"#)
         );
@@ -125,10 +120,10 @@ mod tests {
     #[test]
     fn what_breaks_a_limit_is_named() {
         assert_eq!(refusal(&[task("", &[])]), "a task's name must not be empty");
-        let nameless = Shape { target: Target::Activity(String::new()), ..task("a", &[]) };
+        let nameless = Shape { target: TaskTarget::Activity(String::new()), ..task("a", &[]) };
         assert_eq!(refusal(&[nameless]), r#"the name of what task "a" runs must not be empty"#);
-        let wordy = Shape { description: "x".repeat(DESCRIPTION_BYTES + 1), ..task("a", &[]) };
+        let wordy = Shape { description: "x".repeat(TASK_DESCRIPTION_BYTES + 1), ..task("a", &[]) };
         assert!(refusal(&[wordy]).starts_with(r#"the description of task "a" is too large: 1025 bytes"#));
-        assert!(refusal(&chain(MOST_TASKS + 1)).ends_with("200001 tasks, and the limit is 200000"));
+        assert!(refusal(&chain(GRAPH_TASKS + 1)).ends_with("200001 tasks, and the limit is 200000"));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use super::{Report, Target, TaskState};
+use super::{Report, TaskState, TaskTarget};
 
 const STYLES: [(TaskState, &str); 5] = [
     (TaskState::Unstarted, "fill:#ffffff,stroke:#8c959f"),
@@ -23,9 +23,9 @@ impl Report {
         writeln!(f, "flowchart LR")?;
         for (place, task) in self.tasks.iter().enumerate() {
             let (open, close) = match task.target {
-                Target::Activity(_) => ("[", "]"),
-                Target::Orchestration(_) => ("[[", "]]"),
-                Target::Event(_) => ("([", "])"),
+                TaskTarget::Activity(_) => ("[", "]"),
+                TaskTarget::Orchestration(_) => ("[[", "]]"),
+                TaskTarget::Event(_) => ("([", "])"),
             };
             write!(f, "    t{place}{open}\"")?;
             for line in [&task.name, &task.description].into_iter().filter(|line| !line.is_empty()) {
@@ -60,7 +60,7 @@ mod tests {
         *,
     };
 
-    fn task(name: &str, description: &str, target: fn(String) -> Target, needs: &[usize]) -> TaskReport {
+    fn task(name: &str, description: &str, target: fn(String) -> TaskTarget, needs: &[usize]) -> TaskReport {
         let (name, description) = (name.into(), description.into());
         TaskReport::unstarted(Shape { name, description, target: target("x".into()), needs: needs.into() })
     }
@@ -68,9 +68,12 @@ mod tests {
     #[test]
     fn tasks_are_drawn_by_kind_and_state() {
         let tasks = vec![
-            TaskReport { state: TaskState::Finished, ..task("build-1", "Für alle", Target::Activity, &[]) },
-            TaskReport { state: TaskState::Waiting, ..task("end", "", Target::Event, &[]) },
-            task("ship", "", Target::Orchestration, &[0, 1]),
+            TaskReport {
+                state: TaskState::Finished,
+                ..task("build-1", "Für alle", TaskTarget::Activity, &[])
+            },
+            TaskReport { state: TaskState::Waiting, ..task("end", "", TaskTarget::Event, &[]) },
+            task("ship", "", TaskTarget::Orchestration, &[0, 1]),
         ];
         let wanted = r#"flowchart LR
     t0["build-1<br>Für alle<br>finished"]:::finished
@@ -85,7 +88,7 @@ mod tests {
 
     #[test]
     fn markup_stays_text() {
-        let tasks = vec![task("\"]<b>`#1;", "%%{a}\ndirection TB", Target::Activity, &[])];
+        let tasks = vec![task("\"]<b>`#1;", "%%{a}\ndirection TB", TaskTarget::Activity, &[])];
         let wanted = "    t0[\"#34;#93;#60;b#62;#96;#35;1#59;<br>#37;#37;#123;a#125;#32;direction#32;TB<br>unstarted\"]";
         let drawing = Report { tasks, ..Report::default() }.mermaid();
         assert_eq!(drawing.lines().nth(1).unwrap(), format!("{wanted}:::unstarted"));

@@ -32,11 +32,10 @@ mod sequence;
 mod spec;
 mod task;
 
-pub use check::{DESCRIPTION_BYTES, MOST_TASKS};
 pub use declare::{AbortPolicy, Graph};
 pub use needs::{Needs, Task};
 pub use outcome::Outcome;
-pub use report::{GraphState, Report, Target, TaskReport, TaskState};
+pub use report::{GraphState, Report, TaskReport, TaskState, TaskTarget};
 pub use sequence::{NextNumber, Sequence, Sequences};
 pub use spec::{GraphSpec, TaskInput, TaskSpec};
 pub use task::{NewTask, Work};

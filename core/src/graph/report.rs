@@ -39,7 +39,7 @@ pub struct TaskReport {
     /// What it is for. It may be empty.
     pub description: String,
     /// What it calls or waits for.
-    pub target: Target,
+    pub target: TaskTarget,
     /// The places of its dependencies in [`Report::tasks`].
     pub needs: Vec<usize>,
     /// How far it has come.
@@ -95,7 +95,7 @@ pub enum TaskState {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-pub enum Target {
+pub enum TaskTarget {
     /// It calls this activity.
     Activity(String),
     /// It calls this sub-orchestration.
@@ -161,7 +161,7 @@ impl TaskReport {
     }
 }
 
-impl Target {
+impl TaskTarget {
     /// The name of the activity, the orchestration or the event.
     pub fn name(&self) -> &str {
         let (Self::Activity(name) | Self::Orchestration(name) | Self::Event(name)) = self;

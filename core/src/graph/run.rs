@@ -10,7 +10,7 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
 use super::{
-    AbortPolicy, Graph, GraphState, Outcome, Sequences, Target,
+    AbortPolicy, Graph, GraphState, Outcome, Sequences, TaskTarget,
     hooks::Hooks,
     journal::{Change, Journal},
     needs::Given,
@@ -75,7 +75,7 @@ impl Run {
             is_cancelled: false,
         };
         for (Node { shape, start, finish_if }, dependants) in graph.nodes.into_iter().zip(dependants) {
-            let (is_call, missing) = (!matches!(shape.target, Target::Event(_)), shape.needs.len());
+            let (is_call, missing) = (!matches!(shape.target, TaskTarget::Event(_)), shape.needs.len());
             run.tasks.push(Pending { start: Some(start), finish_if, is_call, missing, dependants });
             run.journal.note(Change::Declared(shape));
             run.queue_if_ready(run.tasks.len() - 1);

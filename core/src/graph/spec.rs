@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use super::{AbortPolicy, Graph, Sequence, Target, Task, needs::decode};
+use super::{AbortPolicy, Graph, Sequence, Task, TaskTarget, needs::decode};
 use crate::{Activity, Context, Event, Invalid, Orchestration, RetryPolicy, limits};
 
 /// A graph as data, for [`Graph::from_spec`]. Its tasks may come in any order.
@@ -36,7 +36,7 @@ pub struct TaskSpec {
     /// Its name.
     pub name: String,
     /// What it calls or waits for.
-    pub target: Target,
+    pub target: TaskTarget,
     /// What it is for.
     #[serde(default, skip_serializing_if = "is_default")]
     pub description: String,
@@ -98,7 +98,7 @@ impl GraphSpec {
 
 impl TaskSpec {
     /// A task with no dependencies and no options. Set the fields for those.
-    pub fn new(name: impl Into<String>, target: Target) -> Self {
+    pub fn new(name: impl Into<String>, target: TaskTarget) -> Self {
         Self {
             name: name.into(),
             target,
@@ -117,7 +117,7 @@ impl TaskSpec {
 
     /// Checks what would otherwise be refused only when the task starts.
     fn check(&self) -> Result<(), Invalid> {
-        if matches!(self.target, Target::Event(_)) {
+        if matches!(self.target, TaskTarget::Event(_)) {
             return Ok(());
         }
         self.queue.iter().try_for_each(|queue| limits::check_name("the task queue", queue))?;
@@ -127,7 +127,7 @@ impl TaskSpec {
 
     /// A field that is set, and means nothing for this kind of task.
     fn stray_field(&self) -> Option<&'static str> {
-        let is_wait = matches!(self.target, Target::Event(_));
+        let is_wait = matches!(self.target, TaskTarget::Event(_));
         let fields = [
             ("input", is_wait && !self.input.is_null()),
             ("queue", is_wait && self.queue.is_some()),
@@ -182,7 +182,7 @@ impl Graph {
                 for asker in needs.iter().chain(&after) {
                     links[asker.place.index].reply_to.insert(name.clone(), event.clone());
                 }
-                task.target = Target::Event(event);
+                task.target = TaskTarget::Event(event);
             }
             (links[place].needs, links[place].after) = (needs, after);
         }
@@ -207,10 +207,10 @@ impl Graph {
             }};
         }
         match (spec.target, timeout) {
-            (Target::Activity(name), _) => call!(Activity::<TaskInput, Value>::named(name)),
-            (Target::Orchestration(name), _) => call!(Orchestration::<TaskInput, Value>::named(name)),
-            (Target::Event(name), None) => _ = task.after(needs).wait(Event::<Value>::named(name)),
-            (Target::Event(name), Some(limit)) => {
+            (TaskTarget::Activity(name), _) => call!(Activity::<TaskInput, Value>::named(name)),
+            (TaskTarget::Orchestration(name), _) => call!(Orchestration::<TaskInput, Value>::named(name)),
+            (TaskTarget::Event(name), None) => _ = task.after(needs).wait(Event::<Value>::named(name)),
+            (TaskTarget::Event(name), Some(limit)) => {
                 task.after(needs).wait(Event::<Value>::named(name).timeout(limit));
             }
         }

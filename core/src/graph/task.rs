@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    Graph, Needs, Target, Task,
+    Graph, Needs, Task, TaskTarget,
     needs::{Given, Place, Reader, decode},
 };
 use crate::{Activity, Callable, Context, Event, Orchestration, Payload, Result, Step, TimedEvent, Waitable};
@@ -20,7 +20,7 @@ pub(super) struct Shape {
     pub(super) name: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub(super) description: String,
-    pub(super) target: Target,
+    pub(super) target: TaskTarget,
     /// The places of its dependencies, rising.
     pub(super) needs: Vec<usize>,
 }
@@ -53,14 +53,14 @@ impl<T> Underway for Step<Result<T>> {
 /// What a task can do: an [`Activity`], an [`Orchestration`], or an [`Event`] with or without a timeout.
 pub trait Work: crate::context::sealed::Sealed + Send + 'static {
     /// Its kind and name.
-    fn target(&self) -> Target;
+    fn target(&self) -> TaskTarget;
 }
 
 macro_rules! work {
     ($($name:ident<$($param:ident),*> is $kind:ident,)*) => {$(
         impl<$($param: 'static),*> Work for $name<$($param),*> {
-            fn target(&self) -> Target {
-                Target::$kind(self.name().to_owned())
+            fn target(&self) -> TaskTarget {
+                TaskTarget::$kind(self.name().to_owned())
             }
         }
     )*};
@@ -130,7 +130,7 @@ impl<N: Needs> NewTask<'_, N> {
 
     fn add<T>(
         self,
-        target: Target,
+        target: TaskTarget,
         read: Reader<T>,
         take: impl FnOnce(&Context, N::Values) -> Result<Box<dyn Underway>> + Send + 'static,
     ) -> Task<T> {

@@ -4,7 +4,7 @@ use minicbor::{Decode, Encode};
 
 /// Which work goes first when a worker has no room for all of it. Nothing that runs is ever stopped for it.
 ///
-/// Each level has queues of its own in the store, which is why there are few.
+/// Each level has queues of its own in the store, which is why there are these five, and will be no more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 #[cbor(index_only)]
 pub enum Priority {

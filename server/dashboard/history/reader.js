@@ -69,7 +69,7 @@ export class Reader {
     for (const event of page.events) {
       this.events.push(event);
       this.steps.add(event);
-      this.#areGraphsStale ||= this.graphs.length > 0 || isOfGraph(event);
+      this.#areGraphsStale ||= isOfGraph(event) || this.graphs.some(({ ended_at }) => !ended_at || event.type === "rewound");
     }
     if (page.events.length) this.#characters += text.length;
     [this.#place, this.isBehind] = [page.next ?? page.end, page.next !== null];

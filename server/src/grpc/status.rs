@@ -24,7 +24,7 @@ impl From<Error> for Refusal {
             Error::Invalid(Invalid::TooLarge { limit: PAYLOAD_BYTES, .. })
             | Error::Store(StoreError::Full(_)) => Code::ResourceExhausted,
             Error::Invalid(_) => Code::InvalidArgument,
-            Error::Store(StoreError::Unavailable(_)) => Code::Unavailable,
+            Error::Store(StoreError::Unavailable(_)) | Error::Closed { .. } => Code::Unavailable,
             Error::Unreadable(_) => Code::DataLoss,
             _ => Code::Internal,
         };

@@ -67,6 +67,7 @@ async fn history(
 }
 
 async fn graphs(State(api): State<Api>, Id(id): Id, Query(execution): Query<Execution>) -> Reply {
+    let _room = api.whole_histories.acquire().await;
     let history = execution.history(&api, &id).await?;
     let reports = Report::from_history(&history).map_err(|invalid| Error::Unreadable(invalid.to_string()))?;
     json(&Graphs { graphs: reports.iter().map(Graph::from).collect() })

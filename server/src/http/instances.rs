@@ -42,6 +42,8 @@ pub(super) fn routes() -> Vec<Route> {
 struct Waiting {
     /// How long to wait for it to end, up to a minute.
     wait: Option<Span>,
+    /// Waits only until it has had its first turn, has stalled or has ended.
+    until_started: Option<bool>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -53,7 +55,9 @@ struct Asking {
 async fn get(State(api): State<Api>, prefix: Prefix, Id(id): Id, Query(waiting): Query<Waiting>) -> Reply {
     let waited = match patience("wait", waiting.wait)? {
         Some(limit) => {
-            api.stopping.run_until_cancelled(api.client.wait(&id).timeout(limit).into_future()).await
+            let wait = api.client.wait(&id).timeout(limit);
+            let wait = if waiting.until_started == Some(true) { wait.until_started() } else { wait };
+            api.stopping.run_until_cancelled(wait.into_future()).await
         }
         None => None,
     };

@@ -29,9 +29,13 @@ use outlast_core::engine::route::DEFAULT_QUEUE;
 pub(crate) use problem::Problem;
 pub(crate) use reply::Prefix;
 pub(crate) use route::Route;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::{Access, dashboard, health};
+
+/// How many requests hold a whole history at once, each of up to 512 MiB. Others wait.
+const MOST_WHOLE_HISTORIES: usize = 2;
 
 /// Gives the metrics in Prometheus' text format.
 pub(crate) type Render = Arc<dyn Fn() -> String + Send + Sync>;
@@ -55,6 +59,7 @@ pub struct Api {
     pub(crate) metrics: Option<Render>,
     /// Waits end early, and the server is not ready.
     pub(crate) stopping: CancellationToken,
+    whole_histories: Arc<Semaphore>,
 }
 
 impl Api {
@@ -66,6 +71,7 @@ impl Api {
             queue: DEFAULT_QUEUE.into(),
             metrics: None,
             stopping: CancellationToken::new(),
+            whole_histories: Semaphore::new(MOST_WHOLE_HISTORIES).into(),
         }
     }
 

@@ -65,7 +65,9 @@ impl From<Error> for Problem {
             Error::Refused { .. } => StatusCode::FORBIDDEN,
             Error::QueryFailed { .. } => StatusCode::UNPROCESSABLE_ENTITY,
             Error::NoWorker { .. } | Error::Timeout { .. } => StatusCode::GATEWAY_TIMEOUT,
-            Error::Store(StoreError::Unavailable(_)) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Store(StoreError::Unavailable(_)) | Error::Closed { .. } => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Error::Store(StoreError::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

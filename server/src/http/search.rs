@@ -113,8 +113,10 @@ impl FromRequestParts<Api> for Search {
 
     async fn from_request_parts(request: &mut Parts, api: &Api) -> Result<Self, Problem> {
         let Query(mut filter) = Query::<Filter>::from_request_parts(request, api).await?;
-        // Every id has this prefix, and a script's unset variable must not pass for a condition.
+        // A script's unset variable must not pass for a condition. Every id has this prefix, and most
+        // instances have no version.
         filter.id_prefix.take_if(|prefix| prefix.is_empty());
+        let is_unversioned = filter.version.take_if(|version| version.is_empty()).is_some();
         let lists = Lists::parse(request.uri.query().unwrap_or_default())?;
         let has_condition = filter != Filter::default() || lists != Lists::default();
 
@@ -123,8 +125,8 @@ impl FromRequestParts<Api> for Search {
         list = filter.name.into_iter().fold(list, List::name);
         list = filter.schedule.into_iter().fold(list, List::schedule);
         list = filter.id_prefix.into_iter().fold(list, List::id_prefix);
-        if let Some(version) = filter.version.as_deref() {
-            list = list.version(Some(version).filter(|version| !version.is_empty()));
+        if is_unversioned || filter.version.is_some() {
+            list = list.version(filter.version.as_deref());
         }
         list = filter.created_from.into_iter().fold(list, |list, time| list.created_from(time.0));
         list = filter.created_before.into_iter().fold(list, |list, time| list.created_before(time.0));

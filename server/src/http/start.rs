@@ -7,18 +7,18 @@ use axum::{
     http::{HeaderMap, StatusCode},
     response::IntoResponse,
 };
-use outlast_client::{Orchestration, RetryPolicy};
+use outlast_client::{Event, Orchestration, RetryPolicy};
 use outlast_core::engine::route::DEFAULT_QUEUE;
 use serde::{Deserialize, Serialize};
 use utoipa::{ToSchema, openapi::Required};
 
 use super::{
     Api, Problem, Route,
-    reply::{Prefix, Reply, json},
-    request::{Fields, Id},
+    reply::{Prefix, Reply, done, json},
+    request::{Fields, Id, Name},
 };
 use crate::{
-    Permission::{Create, Purge, Steer},
+    Permission::{Create, Purge, RaiseEvent, Steer},
     access::Caller,
     view::{Json, Priority, Span, Time},
 };
@@ -31,6 +31,13 @@ pub(super) fn routes() -> Vec<Route> {
             .named("start", "Starts an instance. To replace one also takes `steer` and `purge`")
             .body::<NewInstance>(Required::True)
             .gives::<Created>(202, STARTED),
+        Route::post("/api/v1/instances/{id}/events/{name}/or-start", Create, raise_or_start)
+            .named(
+                "raise_or_start",
+                "Sends an event, and starts its instance if there is none. It also takes `raise_event`",
+            )
+            .body::<EventOrStart>(Required::True)
+            .acknowledges(),
         Route::post("/api/v1/instances/{id}/restart", Create, restart)
             .named(
                 "restart",
@@ -64,6 +71,15 @@ struct NewInstance {
     timeout: Option<Span>,
     retry: Option<Retry>,
     if_exists: Option<IfExists>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct EventOrStart {
+    /// What the event carries.
+    data: Option<Json>,
+    /// It has no `if_exists`, and needs no `id`.
+    start: NewInstance,
 }
 
 /// What to do when an instance, running or ended, has the id. The default is to refuse.
@@ -152,6 +168,16 @@ impl Options {
     }
 }
 
+impl NewInstance {
+    fn into_call(self, api: &Api, request: &HeaderMap) -> (Untyped, Json) {
+        let Self { version, tags, memo, headers, queue, priority, timeout, retry, .. } = self;
+        let options = Options { version, tags, memo, headers, queue, priority, timeout, retry };
+        let mut new = self.id.into_iter().fold(options.traced(request).of(self.name, api), Untyped::id);
+        new = self.start_at.into_iter().fold(new, |new, time| new.start_at(time.0));
+        (new, self.input.unwrap_or_default())
+    }
+}
+
 impl Retry {
     fn policy(self) -> RetryPolicy {
         let first_delay = self.first_delay.map_or(Duration::from_secs(1), |delay| delay.0);
@@ -169,17 +195,33 @@ async fn start(
     request: HeaderMap,
     Fields(new): Fields<NewInstance>,
 ) -> Reply {
-    let NewInstance { version, tags, memo, headers, queue, priority, timeout, retry, .. } = new;
-    let options = Options { version, tags, memo, headers, queue, priority, timeout, retry };
-    let mut orchestration = new.id.into_iter().fold(options.traced(&request).of(new.name, &api), Untyped::id);
-    orchestration = new.start_at.into_iter().fold(orchestration, |new, time| new.start_at(time.0));
     let if_exists = match new.if_exists {
         None | Some(IfExists::Refuse) => outlast_client::IfExists::Refuse,
         Some(IfExists::Skip) => outlast_client::IfExists::Skip,
         Some(IfExists::Replace) => may_replace(&caller).map(|()| outlast_client::IfExists::Replace)?,
     };
-    let handle = api.client.start(orchestration, new.input.unwrap_or_default()).if_exists(if_exists).await?;
+    let (orchestration, input) = new.into_call(&api, &request);
+    let handle = api.client.start(orchestration, input).if_exists(if_exists).await?;
     started(&prefix, handle.id(), handle.is_new())
+}
+
+async fn raise_or_start(
+    State(api): State<Api>,
+    caller: Caller,
+    Id(id): Id,
+    Name(name): Name,
+    request: HeaderMap,
+    Fields(EventOrStart { data, start }): Fields<EventOrStart>,
+) -> Reply {
+    caller.require(RaiseEvent)?;
+    if start.if_exists.is_some() {
+        return Err(Problem::bad_request(
+            "`if_exists` does not apply: an instance that exists gets the event",
+        ));
+    }
+    let (orchestration, input) = start.into_call(&api, &request);
+    let raise = api.client.raise(id, Event::named(name), data.unwrap_or_default());
+    Ok(raise.or_start(orchestration, input).await.map(done)?)
 }
 
 async fn restart(

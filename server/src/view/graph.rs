@@ -1,6 +1,6 @@
 //! The report of a task graph.
 
-use outlast_client::graph::{Report, Target, TaskReport};
+use outlast_client::graph::{Report, TaskReport, TaskTarget};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -58,8 +58,8 @@ impl From<&TaskReport> for Task {
             name: task.name.clone(),
             description: task.description.clone(),
             kind: match task.target {
-                Target::Orchestration(_) => "orchestration",
-                Target::Event(_) => "event",
+                TaskTarget::Orchestration(_) => "orchestration",
+                TaskTarget::Event(_) => "event",
                 _ => "activity",
             },
             target: task.target.name().to_owned(),

@@ -154,3 +154,31 @@ async fn children_are_listed_in_pages_and_go_with_their_parent() {
     assert_eq!(site.delete("instances/a?cascade=true").await.is(200).json(), json!({"count": 6}));
     site.delete("instances/a").await.is_problem(404, "no instance");
 }
+
+#[tokio::test]
+async fn an_event_starts_its_instance_only_if_there_is_none() {
+    let site = Site::new().await;
+    let send = async |event: &str, start: Value| {
+        site.post(&format!("instances/a/events/{event}/or-start"), json!({"data": 7, "start": start})).await
+    };
+    send("go", json!({"name": "waits", "if_exists": "replace"})).await.is_problem(400, "`if_exists`");
+    send("go", json!({"name": "waits", "id": "b"})).await.is_problem(400, "the event is for");
+    send("other", json!({"name": "waits", "input": 1})).await.is(204);
+    let begun = site.get("instances/a?wait=1m&until_started=true").await.is(202).json();
+    assert_eq!(begun["status"], "running");
+    send("go", json!({"name": "waits", "input": 2})).await.is(204);
+    let ended = site.ended("a").await;
+    assert_eq!([&ended["input"], &ended["output"]], [1, 7]);
+}
+
+#[tokio::test]
+async fn a_closed_hub_is_not_ready_and_takes_no_start() {
+    use outlast_core::engine::moving::{Mark, swap};
+
+    let site = Site::new().await;
+    swap(site.client.store(), None, Some(Mark::Leaving)).await.unwrap();
+    assert!(site.get("/readyz").await.is(503).text.contains("the hub is closed"));
+    site.post("instances", json!({"name": "waits"})).await.is_problem(503, "the hub is closed");
+    swap(site.client.store(), Some(Mark::Leaving), None).await.unwrap();
+    site.get("/readyz").await.is(200);
+}

@@ -57,8 +57,9 @@ async fn the_openapi_document_defines_all_that_it_refers_to() {
     }
     assert_eq!(document["components"]["schemas"]["NewInstance"]["required"], json!(["name"]));
     let parameters = &document["paths"]["/api/v1/instances/{id}"]["get"]["parameters"];
-    assert_eq!([each(parameters, "name"), each(parameters, "in")], [["id", "wait"], ["path", "query"]]);
-    assert_eq!(each(parameters, "required"), [true, false]);
+    assert_eq!(each(parameters, "name"), ["id", "wait", "until_started"]);
+    assert_eq!(each(parameters, "in"), ["path", "query", "query"]);
+    assert_eq!(each(parameters, "required"), [true, false, false]);
 }
 
 #[tokio::test]

@@ -89,6 +89,14 @@ async fn to_replace_an_instance_takes_more_than_to_create_one() {
 }
 
 #[tokio::test]
+async fn to_raise_or_start_takes_both_permissions() {
+    let site = guarded().await;
+    let request = site.request(Method::POST, "instances/a/events/go/or-start").bearer_auth("not-raise_event");
+    send(request.body(r#"{"start": {"name": "waits"}}"#)).await.is_problem(403, "raise_event");
+    assert!(site.client.get("a").await.unwrap().is_none());
+}
+
+#[tokio::test]
 async fn a_trigger_that_would_stop_a_run_takes_steer() {
     let site = guarded().await;
     for (overlap, status) in [("skip", 202), ("cancel", 403), ("terminate", 403)] {

@@ -67,6 +67,7 @@ async fn a_slip_in_a_bulk_call_removes_nothing() {
     for (query, body, detail) in [
         ("", "", "all=true"),
         ("id_prefix=", "", "all=true"),
+        ("version=", "", "all=true"),
         ("nmae=refund&all=true", "", r#""nmae" is unknown"#),
         ("name=sale&dry_run=yes", "", "dry_run"),
         ("name=sale", r#"{"dry_run": true}"#, "no body"),
