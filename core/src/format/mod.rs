@@ -5,6 +5,8 @@ mod job;
 pub mod keys;
 mod message;
 #[cfg(test)]
+pub(crate) mod pinned;
+#[cfg(test)]
 mod properties;
 mod record;
 pub mod route;

@@ -3,6 +3,7 @@
 mod fakes;
 mod files;
 mod growth;
+mod pinned;
 mod replay;
 mod retention;
 mod schedules;

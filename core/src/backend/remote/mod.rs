@@ -1,6 +1,8 @@
 //! The calls of [`Backend`] as bytes, for a store that is reached through a server. Both ends use it.
 
 mod forms;
+#[cfg(test)]
+mod pinned;
 mod wire;
 
 use std::time::Duration;
