@@ -91,6 +91,7 @@ export interface HistoryPage {
 export interface Graph {
   name: string;
   state: string;
+  ended_at: string | null;
   tasks: Task[];
 }
 
