@@ -36,6 +36,17 @@ function certificate(name) {
 const [trusted, untrusted] = ["trusted", "untrusted"].map(certificate);
 process.env.SSL_CERT_FILE = path.join(folder, "trusted.pem");
 
+// Any server may close an idle connection just as the next request comes. This one always does, and warns only the tests.
+function cuttingIdleConnections(answer) {
+  const used = new WeakSet();
+  return (request, response) => {
+    if (used.has(request.socket)) return request.socket.destroy();
+    used.add(request.socket);
+    if (request.headers["user-agent"] === "node") response.setHeader("connection", "close");
+    return answer(request, response);
+  };
+}
+
 // A provider, and a sidecar that trusts it. `serve` starts another, as if behind the first one's address.
 async function setUp(rig, flags = [], { secret = "client secret", tls } = {}) {
   const { default: Provider } = await import(pathToFileURL(require.resolve("oidc-provider")));
@@ -80,7 +91,7 @@ async function setUp(rig, flags = [], { secret = "client secret", tls } = {}) {
     },
     ttl: { AccessToken: 600, ClientCredentials: 600, Grant: 600, IdToken: 600, Interaction: 600, Session: 600 },
   });
-  open(provider.callback());
+  open(cuttingIdleConnections(provider.callback()));
   const serve = async (own) => `http://${(await rig.serve({ flags: [...common, "--public-url", base, ...own] })).http}`;
   const tokenFor = async (resource) => {
     const body = new URLSearchParams({ grant_type: "client_credentials", resource });

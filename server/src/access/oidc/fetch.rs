@@ -29,6 +29,8 @@ impl Fetcher {
         let _ = rustls::crypto::ring::default_provider().install_default();
         // A redirect could take the client's secret to another host.
         let mut client = Client::builder().redirect(Policy::none()).timeout(PATIENCE);
+        // The provider may close an idle connection just as it is used again, and a login's code can be sent only once.
+        client = client.pool_max_idle_per_host(0);
         if is_loopback(issuer) {
             client = client.no_proxy();
         }
