@@ -77,7 +77,8 @@ pub(crate) async fn a_small_instance_passes_a_backlog_of_the_same_activity(rig: 
         super::cast::exists(&rig, &format!("queued {width}")).await;
     }
     let started = Tally::default();
-    let counter = rig.worker().max_activities(6).activity(COUNT, move |_, ()| {
+    // With a second slot, any number of calls could pass one whose thread is waiting for a core.
+    let counter = rig.worker().max_activities(1).activity(COUNT, move |_, ()| {
         let before = started.get();
         started.add(1);
         async move { Ok(before) }
