@@ -87,7 +87,8 @@ impl Rig {
                 (began.elapsed() / 2).clamp(Duration::from_millis(100), Duration::from_millis(750));
             let instance = match self.client.wait(id).timeout(patience).await {
                 Ok(instance) => instance,
-                Err(_) => self.client.get(id).await.expect("`get` answers").expect("the instance exists"),
+                // A start is dispatched after the commit that names it, so the instance may not exist yet.
+                Err(_) => self.client.get(id).await.expect("`get` answers")?,
             };
             is_it(instance.status).then_some(instance)
         })

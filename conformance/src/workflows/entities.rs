@@ -342,7 +342,9 @@ pub(crate) async fn an_operation_delivered_too_often_fails_alone(rig: Rig) {
     // The first worker to see that the batch is suspect dies as soon as it has written so.
     die_twice().await;
     let mortal = Mortal::new(rig.store.backend.clone(), 1);
-    let doomed = lists(Worker::builder(mortal.clone()).lease(LEASE).max_deliveries(2)).start().unwrap();
+    // With one slot it cannot claim the entity from itself, which would get that write refused.
+    let doomed = Worker::builder(mortal.clone()).lease(LEASE).max_deliveries(2).max_instances(1);
+    let doomed = lists(doomed).start().unwrap();
     mortal.dies_during(pending::<()>()).await;
     drop(doomed);
     die_twice().await;

@@ -133,6 +133,10 @@ pub(crate) async fn retention_goes_by_status_and_age(rig: Rig) {
     }
     purged(&rig, "due").await;
     purged(&rig, "overdue").await;
+    // One of them may not have looked yet, and would take what the next worker is to find.
+    for worker in workers {
+        worker.shutdown().await;
+    }
 
     rig.rule("A worker whose clock is ahead of the store's purges nothing early.");
     older.start(WAIT.id("last"), String::new()).await.unwrap();

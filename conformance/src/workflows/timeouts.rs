@@ -7,6 +7,7 @@ use std::{
 };
 
 use outlast_client::{Error, HistoryEvent, Status};
+use outlast_core::backend::{QueueQuery, Scan};
 use outlast_worker::{Activity, ActivityContext, Context, Failure, Orchestration, RetryPolicy};
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -15,7 +16,7 @@ use super::{
     cast::{ECHO, WAIT, assert_gone, cast},
     diary::{Diary, NOTE, kind},
 };
-use crate::rig::Rig;
+use crate::{rig::Rig, samples::id};
 
 const BRIEF: Duration = Duration::from_millis(50);
 const HOUR: Duration = Duration::from_secs(3600);
@@ -101,8 +102,13 @@ pub(crate) async fn a_total_timeout_covers_the_queue_and_the_pauses(rig: Rig) {
     assert_eq!(rig.result::<Vec<String>>("flow").await, ["Timeout", "Timeout", "Ok", "Invalid"]);
 
     rig.rule("A worker that comes late does not run a call that has timed out.");
+    // The request to cancel is dispatched after the commit that shows the timeout.
+    let tasks = || rig.store.backend.tasks(Scan::new(id("flow"), 10));
+    let all_cancelled =
+        || async { tasks().await.unwrap().iter().all(|task| task.schedule.cancelled).then_some(()) };
+    rig.until("the request to cancel", all_cancelled).await;
     let _late = diary.worker(&rig).queue("nobody's").start().unwrap();
-    let queues = || rig.store.backend.queues(outlast_core::backend::QueueQuery::all());
+    let queues = || rig.store.backend.queues(QueueQuery::all());
     rig.until("the queues to empty", || async { queues().await.unwrap().due.is_empty().then_some(()) }).await;
     assert_eq!(diary.count("queued"), 0);
 }
