@@ -15,6 +15,8 @@ use crate::{
 
 /// Long enough for a slow store on a busy machine.
 const PATIENCE: Duration = Duration::from_secs(300);
+/// Under [`PATIENCE`], so that a claim whose reply is lost cannot end a case.
+const WIDE_LEASE: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub(crate) struct Rig {
@@ -52,6 +54,12 @@ impl Rig {
     /// A worker on the client's connection, so that hints reach it on any store.
     pub(crate) fn worker(&self) -> WorkerBuilder {
         Worker::builder(lower(&self.store, self.lowered))
+    }
+
+    /// The same for a case that counts the runs of hundreds of activities. Each runs once only while its lease
+    /// holds, and a busy machine can take longer than the default lease to renew that many, one request each.
+    pub(crate) fn wide_worker(&self) -> WorkerBuilder {
+        self.worker().lease(WIDE_LEASE)
     }
 
     /// Starts an instance and waits for what it returns.

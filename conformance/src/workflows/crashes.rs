@@ -237,7 +237,7 @@ pub(crate) async fn results_that_arrive_together_survive_a_crash(rig: Rig) {
         let scheduler = rig.worker().orchestration(WIDE, wide).start().unwrap();
         rig.status(run.id(), Status::Running).await;
         scheduler.shutdown().await;
-        let (doer, runs) = deploy(rig.worker());
+        let (doer, runs) = deploy(rig.wide_worker());
         rig.until("every result", || async {
             (rig.store.messages(run.id()).await.len() == width).then_some(())
         })

@@ -17,7 +17,7 @@ pub(crate) async fn a_fan_out_of_five_thousand_runs_each_once(rig: Rig) {
     let runs = Arc::new(Mutex::new(vec![0; 5000]));
     let seen = runs.clone();
     let _worker = rig
-        .worker()
+        .wide_worker()
         .orchestration(FAN, |ctx: Context, width| async move {
             ctx.all((0..width).map(|n| ctx.call(DOUBLE, n))).await
         })
