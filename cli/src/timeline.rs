@@ -164,6 +164,7 @@ impl Line<'_> {
             Event::Patched { name, version, .. } => {
                 (format!("patch {name} taken"), format!("version {version}"))
             }
+            Event::RulesAdopted { version, .. } => own("rules adopted", format!("version {version}")),
             Event::ReceiptRequested { .. } => step("awaited", none),
             Event::ReceiptArrived { delivered, .. } => {
                 step(if *delivered { "delivered" } else { "not delivered" }, none)

@@ -62,7 +62,7 @@ pub(crate) async fn an_older_release_leaves_a_newer_format_alone(rig: Rig) {
     let (claimed_tasks, claimed_heads) = Default::default();
     let older = Older { inner: rig.connect().await, claimed_tasks, claimed_heads };
     let refusal = Client::new(older.clone()).terminate("echo").await.unwrap_err().to_string();
-    assert!(refusal.contains("has format 2") && refusal.contains("upgrade Outlast"), "{refusal}");
+    assert!(refusal.contains("has format 3") && refusal.contains("upgrade Outlast"), "{refusal}");
 
     let work = |result: &'static str| move |_: ActivityContext, ()| async move { Ok(result.to_owned()) };
     let old = cast(Worker::builder(older.clone())).activity(WORK, work("old")).start().unwrap();

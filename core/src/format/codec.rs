@@ -1,16 +1,17 @@
 //! Values as bytes: CBOR with numbered fields, after one byte for the format's version.
 //!
-//! A field added later is optional, so old data decodes, and old readers pass over it. The version rises
-//! only for a change that old readers must refuse, and only on the values that use the change. A new variant of an
-//! enum is such a change: an old reader takes it for damage or, in an optional field, for `None`. A history has
-//! the version of its record.
+//! A field added later is optional, so old data decodes. The version rises with a change that old readers must
+//! refuse: a new variant of an enum, or a field that it would be unsafe to pass over. A history has the version of
+//! its record.
 
 use bytes::Bytes;
 use minicbor::{Decode, Encode};
 
 use crate::store::Fault;
 
-pub(crate) const VERSION: u8 = 1;
+/// What this release writes. It reads every version up to this one.
+pub(crate) const VERSION: u8 = 2;
+const NEXT_VERSION: u8 = VERSION + 1;
 /// A first byte above this is damage, and no version.
 const LAST_VERSION: u8 = 31;
 
@@ -42,8 +43,8 @@ pub(crate) fn size_of<T: Encode<()>>(value: &T) -> u64 {
 pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(what: &str, bytes: &[u8]) -> Result<T, Fault> {
     super::check_unsealed(what, bytes)?;
     match bytes.split_first() {
-        Some((&VERSION, rest)) => decode_bare(what, rest),
-        Some((newer @ 2..=LAST_VERSION, _)) => Err(Fault::Sealed(format!(
+        Some((1..=VERSION, rest)) => decode_bare(what, rest),
+        Some((newer @ NEXT_VERSION..=LAST_VERSION, _)) => Err(Fault::Sealed(format!(
             "{what} has format {newer}, and this release of Outlast reads format {VERSION}: upgrade Outlast"
         ))),
         Some(_) => Err(Fault::Unreadable(format!("{what} is unreadable: it starts with no format's number"))),

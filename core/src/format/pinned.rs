@@ -29,7 +29,10 @@ pub(crate) fn assert_pinned(pinned: &str, samples: impl IntoIterator<Item = Byte
 fn stored<T: Encode<()> + for<'b> Decode<'b, ()> + PartialEq + Debug>(value: T) -> Bytes {
     let bytes = codec::encode(&value);
     assert_eq!(codec::decode::<T>("it", &bytes).unwrap(), value);
-    bytes
+    // The lines pin what follows the version, and each begins with the first version, which must still be read.
+    let pinned = [&[1], &bytes[1..]].concat();
+    assert_eq!(codec::decode::<T>("it", &pinned).unwrap(), value);
+    pinned.into()
 }
 
 fn text(text: &str) -> String {

@@ -171,10 +171,10 @@ proptest! {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    let Err(crate::store::Fault::Sealed(problem)) = Message::decode(&[2, 0x80]) else {
+    let Err(crate::store::Fault::Sealed(problem)) = Message::decode(&[3, 0x80]) else {
         panic!("a newer format was taken for damage")
     };
-    assert!(problem.contains("has format 2") && problem.contains("reads format 1"), "{problem}");
+    assert!(problem.contains("has format 3") && problem.contains("reads format 2"), "{problem}");
 }
 
 #[test]

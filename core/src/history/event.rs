@@ -549,4 +549,13 @@ pub enum HistoryEvent {
         #[n(0)]
         mail: Box<Mail>,
     },
+    /// The code came to a place where an earlier release had another rule. From here on, this execution follows
+    /// the rules of this version.
+    #[n(39)]
+    #[non_exhaustive]
+    RulesAdopted {
+        /// The version of the rules.
+        #[n(0)]
+        version: u8,
+    },
 }

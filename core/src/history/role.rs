@@ -44,7 +44,10 @@ impl HistoryEvent {
             | Self::Completed { .. }
             | Self::Failed { .. }
             | Self::ContinuedAsNew { .. } => Role::Action,
-            Self::SideEffect { .. } | Self::ValueChanged { .. } | Self::Patched { .. } => Role::Marker,
+            Self::SideEffect { .. }
+            | Self::ValueChanged { .. }
+            | Self::Patched { .. }
+            | Self::RulesAdopted { .. } => Role::Marker,
             Self::Started { .. }
             | Self::TurnStarted { .. }
             | Self::TimerCancelled { .. }

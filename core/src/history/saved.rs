@@ -79,7 +79,7 @@ impl SavedHistory {
             ));
         };
         let newer = |sign: String| refuse(&format!("comes from a newer release of Outlast: {sign}"));
-        if version != codec::VERSION {
+        if version > codec::VERSION {
             return Err(newer(format!(
                 "it has format {version}, and this release reads format {}",
                 codec::VERSION

@@ -26,7 +26,9 @@ impl Markers {
 
     /// Checks that the code has asked for every value. A patch that it no longer asks about is no fault.
     pub(super) fn check_used(&mut self) -> Result<(), Stuck> {
-        match self.recorded.drain(..).find(|marker| !matches!(marker, HistoryEvent::Patched { .. })) {
+        match self.recorded.drain(..).find(|marker| {
+            !matches!(marker, HistoryEvent::Patched { .. } | HistoryEvent::RulesAdopted { .. })
+        }) {
             Some(unused) => Err(changed_code(Some(&unused), None)),
             None => Ok(()),
         }

@@ -8,6 +8,7 @@ mod machine;
 mod mailbox;
 mod markers;
 mod mismatch;
+mod rules;
 mod state;
 mod stuck;
 

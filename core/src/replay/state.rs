@@ -78,6 +78,8 @@ pub(crate) struct State {
     pub(super) lock: Option<Asked>,
     pub(super) mailbox: Mailbox,
     pub(super) markers: Markers,
+    /// The version of the rules that the history has adopted so far, or 0.
+    pub(super) rules: u8,
     pub(super) steps: u32,
     pub(super) cells_made: CellId,
     pub(super) cells: HashMap<CellId, Cell>,

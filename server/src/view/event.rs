@@ -154,6 +154,9 @@ impl Event {
             E::Patched { name, version, .. } => {
                 Self { name: Some(name.clone()), version: Some(version.to_string()), ..of("patched") }
             }
+            E::RulesAdopted { version, .. } => {
+                Self { version: Some(version.to_string()), ..of("rules_adopted") }
+            }
             E::ReceiptRequested { step, .. } => of_step("receipt_requested", step),
             E::ReceiptArrived { step, delivered, .. } => {
                 of_step("receipt_arrived", step).giving(&Payload::from_text(&delivered.to_string()))

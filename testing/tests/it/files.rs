@@ -58,8 +58,8 @@ fn every_cut_and_every_changed_byte_is_found() -> Result<()> {
 #[test]
 fn a_newer_format_or_an_unknown_event_is_refused_as_newer() -> Result<()> {
     assert_eq!(
-        refusal(&edited(|bytes| bytes[16] = 2)?),
-        "the saved history comes from a newer release of Outlast: it has format 2, and this release reads format 1"
+        refusal(&edited(|bytes| bytes[16] = 3)?),
+        "the saved history comes from a newer release of Outlast: it has format 3, and this release reads format 2"
     );
     // In CBOR, the first `TurnStarted` is an array of two that opens with its number, 1.
     let unknown = edited(|bytes| {

@@ -91,6 +91,7 @@ impl Hosted {
             let mut state = self.0.shared.state.lock();
             (state.replaying, state.history, state.markers.recorded) =
                 (true, self.0.seen, note.markers.into());
+            state.adopt_recorded_rules();
             state.now.max(at)
         };
         self.0.seen.events += 1 + news.len() as u64;

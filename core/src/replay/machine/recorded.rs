@@ -79,7 +79,11 @@ impl Machine {
         if self.woken.0.load(Relaxed) && !self.is_closed() {
             return Err(foreign_future());
         }
-        self.shared.state.lock().replaying = true;
+        {
+            let mut state = self.shared.state.lock();
+            state.replaying = true;
+            state.adopt_recorded_rules();
+        }
         match self.behind.take() {
             Some(HistoryEvent::TurnStarted { at }) => self.enter_turn(at)?,
             Some(input) => self.run(input)?,
