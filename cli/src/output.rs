@@ -204,6 +204,7 @@ impl Exit {
                 | Error::Ended { .. }
                 | Error::NotEnded { .. }
                 | Error::NotFailed { .. }
+                | Error::Unsafe { .. }
                 | Error::Closed { .. },
             ) => Self::Conflict,
             Some(Error::Failed { .. } | Error::Cancelled { .. } | Error::Terminated { .. }) => {

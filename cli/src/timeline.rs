@@ -176,6 +176,20 @@ impl Line<'_> {
                 own("will be tried again", format!("at {} UTC", time(*start_at)))
             }
             Event::Rewound { .. } => own("rewound", none),
+            Event::UndoBegan { compensations, .. } => own("saga began to undo", compensations.join(", ")),
+            Event::KeysInherited { precedents, .. } => {
+                own("keys inherited", format!("for {} steps", precedents.len()))
+            }
+            Event::CallLeftOpen { call, .. } => {
+                let due = call.start_at().map(|at| format!("due at {} UTC", time(at)));
+                (format!("{} goes on", subject(call.attempt())), due.unwrap_or_default())
+            }
+            Event::EarlierOutcome { execution, outcome, .. } => {
+                let (what, detail) = Line { event: outcome, subject: String::new(), ..*self }.words();
+                let step = outcome.ended_step().unwrap_or_default();
+                (format!("step {step} of execution {}{what}", execution.number()), detail)
+            }
+            Event::Replaced { .. } => own("replaced", none),
             Event::EntitySignalled { input, .. } => step("signalled", text(input)),
             Event::EntityCalled { input, .. } => step("called", text(input)),
             Event::LockRequested { entities, .. } => {

@@ -5,10 +5,11 @@ use std::fmt;
 use futures_util::{StreamExt, future::BoxFuture, stream};
 use outlast_core::{
     InstanceId, Invalid, Payload, Status,
-    engine::{Command, Fault, Record, Steered, Store, steer},
+    backend::Filter,
+    engine::{Command, Fault, Record, Steered, Store, is_needed, steer},
 };
 
-use crate::{Error, List, PageToken};
+use crate::{Error, List, PageToken, Summary};
 
 const MOST_AT_ONCE: usize = 256;
 const OPEN: [Status; 4] = [Status::Pending, Status::Running, Status::Suspended, Status::Stalled];
@@ -52,15 +53,26 @@ enum Verb {
 
 impl List {
     /// [Terminates](crate::Client::terminate) every instance that matches and has not ended, on this page and
-    /// all later ones. A child or a parent that does not match is not terminated with it.
+    /// all later ones. A child that does not match is cancelled by default, and a parent is told.
     pub fn terminate_all(self) -> Bulk {
         self.bulk(Verb::Terminate)
     }
 
     /// [Purges](crate::Client::purge) every instance that matches and has ended, on this page and all later
-    /// ones. A child that does not match stays.
+    /// ones. A child that does not match stays. So does one whose parent is running or can be rewound, unless that
+    /// is purged too, and an instance that has left a call open.
     pub fn purge_all(self) -> Bulk {
         self.bulk(Verb::Purge)
+    }
+
+    /// Whether [`purge_all`](Self::purge_all) would spare this instance, because its parent still needs it.
+    pub async fn spares(&self, instance: &Summary) -> Result<bool, Error> {
+        let record = match instance.parent {
+            Some(_) => self.client.record(&instance.id).await?,
+            None => None,
+        };
+        let Some(record) = record else { return Ok(false) };
+        Ok(is_spared(&self.client.store, &self.filter, &record).await?)
     }
 
     fn bulk(self, verb: Verb) -> Bulk {
@@ -95,8 +107,10 @@ impl Bulk {
         loop {
             let (records, next) = list.clone().records().await?;
             let store = &list.client.store;
-            let jobs: Vec<_> =
-                records.into_iter().map(|(id, record)| verb.apply(store, id, record, is_dry)).collect();
+            let jobs: Vec<_> = records
+                .into_iter()
+                .map(|(id, record)| verb.apply(store, &list.filter, id, record, is_dry))
+                .collect();
             let mut outcomes = stream::iter(jobs).buffer_unordered(concurrency);
             while let Some(outcome) = outcomes.next().await {
                 match outcome {
@@ -135,16 +149,28 @@ impl Verb {
     }
 
     /// It spares an instance that has taken the id since the listing, or has been rewound.
-    async fn apply(self, store: &Store, id: InstanceId, record: Record, is_dry: bool) -> Result<bool, Fault> {
+    async fn apply(
+        self,
+        store: &Store,
+        filter: &Filter,
+        id: InstanceId,
+        record: Record,
+        is_dry: bool,
+    ) -> Result<bool, Fault> {
         if let Some(stall) = record.stall.as_ref().filter(|_| record.name.is_empty()) {
             return Err(Fault::Unreadable(stall.reason.clone()));
         }
         let command = match self {
             Self::Terminate => Command::Terminate(Payload::default()),
+            Self::Purge if is_spared(store, filter, &record).await? => return Ok(false),
             Self::Purge => Command::Expire(record.ended_at().unwrap_or_default()),
         };
         Ok(is_dry || steer(store, &id, Some(record.execution), &command).await? == Steered::Done)
     }
+}
+
+async fn is_spared(store: &Store, filter: &Filter, child: &Record) -> Result<bool, Fault> {
+    is_needed(store, child, |id, parent| filter.matches(id, &parent.listing())).await
 }
 
 impl IntoFuture for Bulk {

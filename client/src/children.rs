@@ -1,7 +1,7 @@
 //! Listing an instance's children by its links to them, which costs the same in a hub of any size.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use outlast_core::{InstanceId, Invalid, backend::Key, engine::children};
+use outlast_core::{ExecutionId, InstanceId, Invalid, backend::Key, engine::children};
 
 use crate::{Client, Error, Summary, Verb, list::check_page_size};
 
@@ -31,7 +31,7 @@ impl Client {
         page_size: usize,
     ) -> Result<(Vec<Summary>, Option<String>), Error> {
         check_page_size(page_size)?;
-        self.record(&id).await?.ok_or_else(|| Error::NotFound { id: id.clone() })?;
+        let own = &self.record(&id).await?.ok_or_else(|| Error::NotFound { id: id.clone() })?;
         let mut links = Vec::new();
         while links.len() <= page_size {
             let more = children(&self.store, &id, first).await?;
@@ -43,6 +43,10 @@ impl Client {
         let reads = links.into_iter().take(page_size).map(|(_, child, execution)| async move {
             // The id may have passed to an instance that is no child of this one.
             let record = self.record(&child).await?.filter(|record| record.execution.same_start(execution));
+            // The links also lead to the children of an instance that had the id before.
+            let is_own = |of: ExecutionId| of.same_start(own.execution) || own.is_attempt(of);
+            let record =
+                record.filter(|record| record.parent.as_ref().is_some_and(|of| is_own(of.execution)));
             Ok::<_, Error>(record.map(|record| Summary::new(child, record)))
         });
         let reads: Vec<_> = reads.collect();

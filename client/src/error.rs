@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use outlast_core::{Failure, InstanceId, Invalid, Payload, Status, backend::StoreError, engine::Fault};
+use outlast_core::{
+    Failure, Hazard, InstanceId, Invalid, Payload, Status, backend::StoreError, engine::Fault,
+};
 
 /// Why a client's call failed.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -75,6 +77,15 @@ pub enum Error {
         id: InstanceId,
         /// Its status.
         status: Status,
+    },
+    /// The call could lose or repeat an effect, and so nothing was done.
+    #[error("refused for the instance {id:?}: {hazard}")]
+    #[non_exhaustive]
+    Unsafe {
+        /// The instance.
+        id: InstanceId,
+        /// What is in doubt, and how to go on.
+        hazard: Hazard,
     },
     /// The instance has had no such execution, or no longer keeps its history.
     #[error("the instance {id:?} has no history of an execution {number}: its current one is {current}")]

@@ -66,6 +66,7 @@ pub fn time_of(event: &HistoryEvent) -> Option<Timestamp> {
         | HistoryEvent::Resumed { at, .. }
         | HistoryEvent::Terminated { at, .. }
         | HistoryEvent::Aborted { at, .. }
+        | HistoryEvent::Replaced { at, .. }
         | HistoryEvent::Rewound { at, .. } => Some(*at),
         _ => None,
     }
@@ -100,8 +101,8 @@ fn beginning(
     let Some(after) = after else {
         return Ok(Bookmark { execution: kept_execution(id, record, number)?, ..Bookmark::default() });
     };
-    let problem = if !after.execution.same_start(record.execution) {
-        "is of another instance, or of one that has been replaced since"
+    let problem = if !record.knows(after.execution) {
+        "is of another instance, or of one that has been purged since"
     } else if number.is_some_and(|number| number != after.execution.number()) {
         "is of another execution"
     } else {

@@ -72,7 +72,7 @@ pub(crate) fn kept_execution(
     if !(record.oldest_kept_execution()..=current).contains(&number) {
         return Err(Error::NoSuchExecution { id: id.clone(), number, current });
     }
-    Ok(record.execution.numbered(number))
+    Ok(record.execution_numbered(number))
 }
 
 impl IntoFuture for History {

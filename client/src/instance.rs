@@ -67,6 +67,7 @@ impl Deref for Instance {
 impl Summary {
     pub(crate) fn new(id: InstanceId, record: Record) -> Self {
         let head = record.parent.as_ref().map(|parent| &parent.instance).filter(|id| id.is_of_schedule());
+        let doubt = record.doubt.clone().filter(|_| record.ended_at().is_none());
         let schedule = head.map(|head| schedule_name(head).to_owned());
         Self {
             id,
@@ -74,7 +75,7 @@ impl Summary {
             ended_at: record.ended_at(),
             name: record.name,
             version: record.version,
-            stall_reason: record.stall.map(|stall| stall.reason),
+            stall_reason: record.stall.map(|stall| stall.reason).or(doubt),
             custom_status: record.custom_status,
             execution: record.execution,
             parent: record.parent.filter(|_| schedule.is_none()),

@@ -47,6 +47,7 @@ pub mod moving;
 mod purge;
 mod query;
 mod raise;
+mod rewind;
 mod schedules;
 mod start;
 mod steer;
@@ -72,14 +73,16 @@ pub use list::{List, Page, PageToken};
 #[cfg(feature = "opentelemetry")]
 pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
-    Cadence, Entity, EntityId, Event, ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Missed,
-    Operation, Orchestration, Overlap, Parent, ParentEnd, Payload, Priority, Query, RetryPolicy,
-    SavedHistory, Schedule, ScheduledRun, Status, Target, Terms, TimerOrigin, Timestamp, UnreadEvent,
+    Cadence, Effects, Entity, EntityId, Event, ExecutionId, Failure, Guards, Hazard, HistoryEvent,
+    InstanceId, Invalid, Keys, Missed, OpenCall, Operation, Orchestration, Overlap, Parent, ParentEnd,
+    Payload, Plan, Precedent, Priority, Query, RetryPolicy, SavedHistory, Schedule, ScheduledRun, Status,
+    StepKind, StepRef, Target, Terms, TimerOrigin, Timestamp, UnreadEvent,
     backend::{Backend, BackendExt, Codec, CodecError, Hub, StoreError, WriteLimits},
 };
 pub use purge::Purge;
 pub use query::Ask;
 pub use raise::Raise;
+pub use rewind::Rewind;
 pub use schedules::{ListSchedules, ScheduleDetails, SchedulePage, ScheduleSummary, Schedules};
 pub use start::{Handle, IfExists, Start};
 pub use steer::Terminate;

@@ -2,7 +2,7 @@
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    ExecutionId, InstanceId, Invalid, Payload,
+    ExecutionId, InstanceId, Invalid,
     engine::{Command, Steered, steer},
 };
 
@@ -22,7 +22,8 @@ pub struct Purge {
 
 impl Client {
     /// Removes an instance that has ended, with all that it stored, and frees its id. It gives how many
-    /// instances it removed, which for an unknown id is none.
+    /// instances it removed, which for an unknown id is none. It fails with [`Error::Unsafe`] while a call that the
+    /// instance left open has yet to finish.
     pub fn purge(&self, id: impl AsRef<str>) -> Purge {
         Purge { client: self.clone(), id: InstanceId::new(id), cascade: false }
     }
@@ -30,6 +31,7 @@ impl Client {
     async fn purge_one(&self, id: InstanceId, only: Option<ExecutionId>) -> Result<u64, Error> {
         match steer(&self.store, &id, only, &Command::Purge).await? {
             Steered::Refused(status) => Err(Error::NotEnded { id, status }),
+            Steered::Unsafe(hazard) => Err(Error::Unsafe { id, hazard }),
             steered => Ok((steered == Steered::Done).into()),
         }
     }
@@ -52,10 +54,9 @@ impl Purge {
             if !record.status().is_ended() {
                 return Err(Error::NotEnded { id, status: record.status() });
             }
-            // Its last turn may have children still to start. On an ended instance, this only finishes that.
+            // Its last turn may have children still to start.
             if record.has_duty() {
-                steer(&client.store, &id, Some(record.execution), &Command::Terminate(Payload::default()))
-                    .await?;
+                steer(&client.store, &id, Some(record.execution), &Command::Settle).await?;
             }
         }
         // Children before their parent, which is the only way to find them again.

@@ -25,8 +25,9 @@ pub enum IfExists {
     Refuse,
     /// Leave it be, and return a handle to it.
     Skip,
-    /// Terminate it and put the new one in its place, as one atomic act. Its history is removed, its parent
-    /// is told, and its children run on. A cascade from the new instance reaches them too.
+    /// Terminate it and put the new one in its place, as one atomic act. Its history stays as an earlier
+    /// execution, its parent is told, and its descendants are cancelled unless they are to run on. A cascade from the
+    /// new instance reaches them too.
     Replace,
 }
 

@@ -2,7 +2,7 @@
 
 use futures_util::future::BoxFuture;
 use outlast_core::{
-    InstanceId, Invalid, Payload,
+    InstanceId, Invalid, Keys, Payload,
     engine::{Command, Steered, steer},
     limits::{PAYLOAD_BYTES, REWINDS},
 };
@@ -21,6 +21,7 @@ pub struct Terminate {
     id: Result<InstanceId, Invalid>,
     output: Result<Payload, Invalid>,
     cascade: bool,
+    spares_children: bool,
 }
 
 impl Client {
@@ -35,22 +36,29 @@ impl Client {
         self.order(Verb::Resume, InstanceId::new(id), Command::Resume).await
     }
 
+    /// Lets a retry begin that has stalled because it is not known which idempotency keys its steps should get. Any
+    /// other instance is left as it is.
+    pub async fn resume_with_keys(&self, id: impl AsRef<str>, keys: Keys) -> Result<(), Error> {
+        self.order(Verb::Resume, InstanceId::new(id), Command::ResumeWith(keys)).await
+    }
+
     /// Asks an instance to cancel. Its code sees that in its next turn, and can clean up: see
-    /// `Context::shielded`. One that has not begun to run is cancelled at once, and one that has ended is left
+    /// `Context::shielded`. One that has not begun to run, or that an SDK runs, is cancelled at once, and one that has ended is left
     /// as it is.
     pub async fn cancel(&self, id: impl AsRef<str>) -> Result<(), Error> {
         self.order(Verb::Cancel, InstanceId::new(id), Command::Cancel).await
     }
 
-    /// Ends an instance at once, without running its code. Its timers and queued activities are removed,
-    /// its running activities are interrupted, and its parent gets a failure. One that has already ended is
-    /// left as it is.
+    /// Ends an instance at once, without running its code. Its timers and queued activities are removed, its running
+    /// activities are interrupted, its children are cancelled unless they are to run on, and its parent gets a
+    /// failure. Of one that has already ended, it only stops the calls that were left open.
     pub fn terminate(&self, id: impl AsRef<str>) -> Terminate {
         Terminate {
             client: self.clone(),
             id: InstanceId::new(id),
             output: Ok(Payload::default()),
             cascade: false,
+            spares_children: false,
         }
     }
 
@@ -74,15 +82,28 @@ impl Client {
 pub(crate) fn acknowledge(steered: Steered, id: InstanceId) -> Result<(), Error> {
     match steered {
         Steered::Done | Steered::Replaced(_) => Ok(()),
-        Steered::Missing => Err(Error::NotFound { id }),
-        Steered::Refused(status) => Err(Error::Ended { id, status }),
+        other => Err(refusal(other, id)),
+    }
+}
+
+/// The error for a command that was not carried out.
+pub(crate) fn refusal(steered: Steered, id: InstanceId) -> Error {
+    match steered {
+        Steered::Missing | Steered::Done | Steered::Replaced(_) => Error::NotFound { id },
+        Steered::Refused(status) => Error::Ended { id, status },
+        Steered::Unsafe(hazard) => Error::Unsafe { id, hazard },
+        Steered::NoSuchStep(step) => Invalid::malformed(
+            format!("step {step}"),
+            format!("is none that the instance {id:?} has waited for"),
+        )
+        .into(),
         Steered::FailedUnderLock => {
             let problem = "failed under a lock, and others may have changed its entities since: restart it";
-            Err(Invalid::malformed(format!("the instance {id:?}"), problem).into())
+            Invalid::malformed(format!("the instance {id:?}"), problem).into()
         }
         Steered::TooManyRewinds => {
             let problem = format!("has been rewound {REWINDS} times, which is the limit: restart it");
-            Err(Invalid::malformed(format!("the instance {id:?}"), problem).into())
+            Invalid::malformed(format!("the instance {id:?}"), problem).into()
         }
     }
 }
@@ -105,8 +126,16 @@ impl Terminate {
         Self { cascade: true, ..self }
     }
 
+    /// Lets its children run on, unless they were called with a [`ParentEnd`](crate::ParentEnd) that ends them.
+    pub fn spare_children(self) -> Self {
+        Self { spares_children: true, ..self }
+    }
+
     async fn send(self) -> Result<(), Error> {
-        let (client, id, command) = (self.client, self.id?, Command::Terminate(self.output?));
+        // A cascade terminates the children itself, and none is to be cancelled first.
+        let terminate =
+            if self.cascade || self.spares_children { Command::TerminateAlone } else { Command::Terminate };
+        let (client, id, command) = (self.client, self.id?, terminate(self.output?));
         if !self.cascade {
             return client.command(id, &command).await;
         }

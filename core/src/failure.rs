@@ -83,9 +83,13 @@ impl Failure {
     pub const CANCELLED: &str = "Cancelled";
     /// The kind for an activity or an instance that ran out of time.
     pub const TIMEOUT: &str = "Timeout";
-    /// The kind for a call of an entity that was under way when its instance failed and was then rewound. The
-    /// operation runs once, and its outcome is not known.
+    /// The kind for a call of an entity that was under way when its instance failed under the first release, and
+    /// was then rewound. The operation runs once, and its outcome is not known.
     pub const OUTCOME_LOST: &str = "OutcomeLost";
+
+    /// The kind for an instance whose saga could not be undone. Its message says what is owed, and a rewind goes on
+    /// with that.
+    pub const COMPENSATION_FAILED: &str = "CompensationFailed";
 
     const MOST_CAUSES: usize = 32;
 
@@ -167,12 +171,10 @@ impl Failure {
         self.guest.as_ref().map_or(&[], |frames| &frames.0)
     }
 
-    /// Whether this is a step's failure, passed on. Guests' SDKs wrap it in words of their own.
-    pub(crate) fn comes_from(&self, step: &Self) -> bool {
-        match self.guest {
-            Some(_) => self.message.contains(step.message()),
-            None => self.kind == step.kind && self.message == step.message,
-        }
+    /// The same failure, without this cause.
+    pub(crate) fn without_cause(mut self, cause: Option<&str>) -> Self {
+        self.causes.retain(|own| Some(own.as_str()) != cause);
+        self
     }
 
     /// The same failure, with further causes at the end of its chain.

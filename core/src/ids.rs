@@ -55,6 +55,13 @@ impl InstanceId {
         Self(id.into())
     }
 
+    /// Whether it has the form that the engine gives a child whose code chose no id. No other start draws it again.
+    pub(crate) fn is_generated_for_child(&self) -> bool {
+        self.split_once(':').is_some_and(|(seed, step)| {
+            seed.len() == 32 && u128::from_str_radix(seed, 16).is_ok() && step.parse::<u32>().is_ok()
+        })
+    }
+
     /// The id as text.
     pub fn as_str(&self) -> &str {
         &self.0
@@ -106,12 +113,12 @@ impl<'b, C> Decode<'b, C> for InstanceId {
 
 /// The id of one execution of an instance, shown as 32 hex digits.
 ///
-/// Starting an instance draws 96 random bits. Its executions share them and count up in the other 32.
+/// Starting an instance draws 96 random bits, which its executions share. The other 32 count the executions of its id.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ExecutionId(u128);
 
 impl ExecutionId {
-    /// How often the instance had continued as new, or been retried, when this execution began.
+    /// How many executions its id had before it. Continue-as-new, a retry, a restart and a replacement each begin one.
     pub fn number(self) -> u32 {
         self.0 as u32
     }

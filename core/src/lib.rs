@@ -29,14 +29,17 @@ mod watch;
 
 pub use context::{Callable, Child, Context, ContinueAsNew, Either, Lock, Saga, Step, Waitable};
 pub use failure::{Failure, Result};
-pub use history::{HistoryEvent, Parent, SavedHistory, TimerOrigin, UnreadEvent};
+pub use history::{
+    Effects, Guards, Hazard, HistoryEvent, OpenCall, Parent, Plan, Precedent, SavedHistory, StepKind,
+    StepRef, TimerOrigin, UnreadEvent,
+};
 pub use ids::{ExecutionId, InstanceId};
 pub use limits::Invalid;
 pub use names::{
     Activity, Entity, EntityId, Event, Operation, Orchestration, Priority, Query, Target, TimedEvent,
 };
 pub use payload::Payload;
-pub use retry::RetryPolicy;
+pub use retry::{Keys, RetryPolicy};
 pub use schedule::{Cadence, Missed, Overlap, Schedule, ScheduledRun};
 pub use status::Status;
 pub use terms::{ParentEnd, Terms};
@@ -50,13 +53,14 @@ pub use watch::opentelemetry::OpenTelemetry;
 pub mod engine {
     pub use crate::{
         commit::{
-            ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Steered, Turn, children,
-            create, entity, guest, moving, query, raise, run_errand, steer,
+            ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Rewind, Steered, Turn,
+            children, clashing_descendant, create, entity, guest, is_needed, moving, plan_restart,
+            plan_rewind, query, raise, run_errand, steer,
         },
         format::{Errand, Inheritance, Job, Message, Record, Stall, check_unsealed, keys, route},
         history::{HistoryReader, Log, Position, Undone},
         names::{ANY_VERSION, Addressed, StartOptions},
-        replay::{Code, Identity, Machine, Stuck, hosted, panic_text},
+        replay::{Code, Identity, Machine, Stuck, hosted, independent_failures, panic_text},
         schedule::{Ledger, Slot, schedule_head, schedule_listed_at, schedule_name},
         store::{Fault, Sleep, Store},
         watch::{meters, place_activity},

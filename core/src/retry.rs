@@ -26,13 +26,36 @@ pub struct RetryPolicy {
     max_delay: Option<Duration>,
     total_time: Option<Duration>,
     except: &'static [&'static str],
+    pub(crate) keys: Option<Keys>,
+}
+
+/// Which idempotency keys the steps of an instance get when it runs again from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+#[non_exhaustive]
+pub enum Keys {
+    /// The effects of the last attempt stand. Each step gets the key that it had, unless its input differs or a
+    /// saga has undone it.
+    #[n(0)]
+    Same,
+    /// They have all been undone. Every step gets a new key.
+    #[n(1)]
+    New,
 }
 
 impl RetryPolicy {
     /// Up to this many attempts, the first included. The pause starts at one second and doubles.
     pub const fn attempts(attempts: u32) -> Self {
         let first_delay = Duration::from_secs(1);
-        Self { attempts, first_delay, factor: 2.0, max_delay: None, total_time: None, except: &[] }
+        Self {
+            attempts,
+            first_delay,
+            factor: 2.0,
+            max_delay: None,
+            total_time: None,
+            except: &[],
+            keys: None,
+        }
     }
 
     /// Pauses for `first_delay` after the first failure, and `factor` times as long after each further one.
@@ -56,6 +79,13 @@ impl RetryPolicy {
     /// Gives up at once on failures of these [kinds](Failure::kind), as on [permanent](Failure::permanent) ones.
     pub const fn except(mut self, kinds: &'static [&'static str]) -> Self {
         self.except = kinds;
+        self
+    }
+
+    /// For the retry of a whole instance, says which idempotency keys its steps get. Without this they get the same
+    /// ones, but the retry stalls if steps outside a saga ran after a failure, since those may be refunds.
+    pub const fn keys(mut self, keys: Keys) -> Self {
+        self.keys = Some(keys);
         self
     }
 
@@ -104,20 +134,23 @@ pub(crate) struct StoredPolicy {
     max_delay: Option<Duration>,
     #[n(5)]
     total_time: Option<Duration>,
+    #[n(6)]
+    pub(crate) keys: Option<Keys>,
 }
 
 impl StoredPolicy {
     pub(crate) fn new(policy: RetryPolicy) -> Self {
-        let RetryPolicy { attempts, first_delay, factor, max_delay, total_time, except } = policy;
+        let RetryPolicy { attempts, first_delay, factor, max_delay, total_time, except, keys } = policy;
         let except = except.iter().map(ToString::to_string).collect();
-        Self { attempts, first_delay, factor_bits: factor.to_bits(), except, max_delay, total_time }
+        Self { attempts, first_delay, factor_bits: factor.to_bits(), except, max_delay, total_time, keys }
     }
 
     /// See [`RetryPolicy::delay`].
     pub(crate) fn delay(&self, attempt: u32, failure: &Failure, elapsed: Duration) -> Option<Duration> {
         let Self { attempts, first_delay, max_delay, total_time, .. } = *self;
         let factor = f64::from_bits(self.factor_bits);
-        let policy = RetryPolicy { attempts, first_delay, factor, max_delay, total_time, except: &[] };
+        let policy =
+            RetryPolicy { attempts, first_delay, factor, max_delay, total_time, except: &[], keys: None };
         policy
             .delay(attempt, failure, elapsed)
             .filter(|_| !self.except.iter().any(|kind| kind == failure.kind()))

@@ -11,7 +11,7 @@ use crate::{
     retry::StoredPolicy,
 };
 
-/// What becomes of a sub-orchestration that is still running when its parent ends, in any way.
+/// What becomes of a sub-orchestration that is still running when its parent ends.
 /// Continue-as-new is no end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
@@ -27,6 +27,10 @@ pub enum ParentEnd {
     /// It is terminated.
     #[n(2)]
     Terminate,
+    /// It is asked to cancel if its parent is terminated, times out, is cancelled, is replaced, or fails and is
+    /// retried. If its parent fails for good, it runs on only if it has begun. If its parent completes, it runs on.
+    #[n(3)]
+    CancelIfAbandoned,
 }
 
 /// The options that an instance was started with. It is cheap to clone.
@@ -52,6 +56,9 @@ pub(crate) struct Fields {
     pub(crate) retry: Option<StoredPolicy>,
     #[n(7)]
     pub(crate) priority: Option<Priority>,
+    /// Whether its parent has awaited its start, so that it has begun even while it is pending.
+    #[cbor(n(8), with = "or_default", has_nil)]
+    pub(crate) counts_as_started: bool,
 }
 
 static NONE: Fields = Fields {
@@ -63,6 +70,7 @@ static NONE: Fields = Fields {
     failed_attempts: 0,
     retry: None,
     priority: None,
+    counts_as_started: false,
 };
 
 impl Terms {

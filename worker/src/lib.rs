@@ -52,8 +52,8 @@ pub use entity::EntityContext;
 pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
     Activity, Callable, Child, Context, ContinueAsNew, Either, Entity, EntityId, Event, ExecutionId, Failure,
-    InstanceId, Invalid, Lock, Operation, Orchestration, Parent, ParentEnd, Payload, Priority, Query, Result,
-    RetryPolicy, Saga, ScheduledRun, Status, Step, Target, TimedEvent, Timestamp, Uuid, Waitable,
+    InstanceId, Invalid, Keys, Lock, Operation, Orchestration, Parent, ParentEnd, Payload, Priority, Query,
+    Result, RetryPolicy, Saga, ScheduledRun, Status, Step, Target, TimedEvent, Timestamp, Uuid, Waitable,
     backend::{Backend, BackendExt, Codec, CodecError, Hub, WriteLimits},
     graph,
 };

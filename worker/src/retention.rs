@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use outlast_core::{
     Invalid, Status, Timestamp,
     backend::{Cursor, Filter, InstanceKind, ListQuery, QueueQuery, StoredInstance},
-    engine::{Command, Fault, Record, Steered, Store, moving, route, steer},
+    engine::{Command, Fault, Record, Steered, Store, is_needed, moving, route, steer},
 };
 use tokio::time::sleep;
 
@@ -106,19 +106,8 @@ impl Walk {
 async fn expire(store: &Store, filter: &Filter, stored: &StoredInstance) -> Result<bool, Fault> {
     let record = Record::read_or_stalled(stored);
     let Some(ended_at) = record.ended_at() else { return Ok(false) };
-    if !filter.matches(&stored.id, &record.listing()) || is_needed(store, &record).await? {
+    if !filter.matches(&stored.id, &record.listing()) || is_needed(store, &record, |_, _| false).await? {
         return Ok(false);
     }
     Ok(steer(store, &stored.id, Some(record.execution), &Command::Expire(ended_at)).await? == Steered::Done)
-}
-
-/// Whether the execution that started this child can still go on. A rewind of it would start a purged child
-/// anew, and a cascade could not pass through one.
-async fn is_needed(store: &Store, child: &Record) -> Result<bool, Fault> {
-    let Some(link) = &child.parent else { return Ok(false) };
-    let Some(parent) = store.instance(&link.instance).await?.as_ref().map(Record::read).transpose()? else {
-        return Ok(false);
-    };
-    let can_go_on = !parent.status().is_ended() || parent.status() == Status::Failed;
-    Ok(can_go_on && parent.execution == link.execution && parent.schedule.is_none() && !parent.is_purging())
 }

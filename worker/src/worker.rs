@@ -46,6 +46,7 @@ pub(crate) struct Shared {
     pub(crate) keeper: Keeper,
     pub(crate) cache: Cache,
     pub(crate) desks: Desks,
+    pub(crate) unrecorded: crate::activity::Unrecorded,
     pub(crate) instance_slots: Arc<Slots>,
     pub(crate) activity_slots: Arc<Slots>,
     /// For queries and the engine's own tasks, which must not wait behind activities.
@@ -89,6 +90,7 @@ impl Worker {
             keeper: Keeper::default(),
             cache: Cache::new(settings.cached_instances),
             desks: Desks::default(),
+            unrecorded: Default::default(),
             instance_slots: Slots::new(settings.max_instances),
             activity_slots: Slots::new(settings.max_activities),
             errand_slots: Slots::new(MOST_ERRANDS),

@@ -23,6 +23,12 @@ pub(crate) mod scale;
 pub(crate) mod stalls;
 pub(crate) mod timeouts;
 
+pub(crate) mod keys;
+pub(crate) mod kin;
+pub(crate) mod leftovers;
+pub(crate) mod rewinding;
+pub(crate) mod sagas;
+
 pub(crate) mod graphs;
 pub(crate) mod graphs_recovering;
 pub(crate) mod graphs_reporting;
@@ -39,6 +45,7 @@ pub(crate) mod intercepting;
 pub(crate) mod upgrading;
 pub(crate) mod watching;
 
+mod bank;
 mod cast;
 mod diary;
 pub(crate) mod inspecting;
@@ -63,6 +70,50 @@ macro_rules! __workflow_cases {
                 a_taken_id_is_a_catchable_conflict,
                 a_parent_can_reuse_the_id_of_its_ended_child,
                 many_children_take_and_give_large_values,
+            }
+            rewinding {
+                a_plain_rewind_forgets_nothing_and_a_forced_one_names_what_it_does,
+                a_failed_branch_is_retried_and_the_others_are_kept,
+                a_failure_that_a_later_step_needed_is_not_retried,
+                a_step_that_outlasts_the_failure_runs_once,
+                what_the_ending_sent_is_not_sent_again,
+                a_timer_that_beat_an_event_gets_its_time_again,
+                a_terminated_child_goes_on_where_it_was,
+                a_purge_does_not_make_a_child_run_again,
+                a_child_that_was_restarted_answers_its_rewound_parent,
+            }
+            sagas {
+                an_undone_saga_goes_back_only_to_its_first_step,
+                compensations_are_retried_and_what_is_owed_is_told,
+                a_cancelled_instance_that_owes_does_not_look_cancelled,
+                no_refund_overtakes_its_charge,
+                a_saga_waits_for_a_charge_that_has_timed_out,
+                a_charge_whose_future_was_dropped_is_owed,
+                a_saga_that_is_dropped_half_way_loses_no_compensation,
+                a_retry_repeats_only_the_saga_that_was_undone,
+            }
+            keys {
+                each_step_keeps_its_key_unless_it_differs_or_was_undone,
+                steps_after_a_failure_leave_the_keys_to_the_operator,
+                a_retry_does_not_repeat_an_operation_that_changed_an_entity,
+                a_restart_and_a_reused_id_keep_the_old_history,
+                continue_as_new_gives_the_retry_policy_its_attempts_again,
+            }
+            leftovers {
+                a_failure_stops_the_calls_that_have_not_started,
+                a_call_that_has_timed_out_in_its_queue_never_starts,
+                a_terminated_instance_records_what_was_running,
+                a_call_gets_all_its_attempts_after_the_end,
+                a_call_that_is_pausing_at_the_end_goes_on_until_it_is_stopped,
+                the_code_learns_the_true_outcome_of_an_operation,
+                a_heartbeat_fails_once_the_instance_is_terminated,
+            }
+            kin {
+                an_abandoned_child_is_cancelled,
+                a_retry_starts_no_second_child_beside_the_first,
+                a_rewind_runs_a_cancelled_child_again_once_it_has_ended,
+                a_completed_child_pays_once_until_continue_as_new,
+                a_new_start_minds_a_live_descendant_however_deep,
             }
             combinators {
                 all_stops_at_a_failure_and_all_settled_does_not,

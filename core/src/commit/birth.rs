@@ -5,13 +5,14 @@ use std::{collections::BTreeMap, sync::Arc};
 use bytes::Bytes;
 
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Parent, ParentEnd, Payload, ScheduledRun,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Invalid, Keys, Parent, ParentEnd, Payload, ScheduledRun,
     Status, Terms, Timestamp,
     format::{Duty, Record},
-    history::{Timeline, Undone},
+    history::{Heritage, Timeline, Undone},
     names::StartOptions,
     retry::StoredPolicy,
     schedule::Ledger,
+    store::Fault,
     watch::spans,
 };
 
@@ -24,8 +25,15 @@ pub struct NewInstance {
     pub(super) parent: Option<Parent>,
     pub(super) scheduled: Option<Box<ScheduledRun>>,
     opening: Opening,
-    /// The only instance that it may replace, and then only while that has ended.
-    successor_of: Option<ExecutionId>,
+    /// The only instance that it may replace, and then only while that has the end that it had at this time.
+    successor_of: Option<(ExecutionId, Option<Timestamp>)>,
+    /// The number of its first execution.
+    pub(super) first_number: u32,
+    /// What it inherits if it tries another's work again, and the number of the first execution that tried it.
+    heritage: Option<(Heritage, Option<u32>)>,
+    /// For a child, whether it runs even if it has completed before, and which keys its parent wants for it.
+    pub(super) runs_anew: bool,
+    pub(super) keys: Option<Keys>,
     /// The only statuses that it may replace.
     replaceable: Option<Vec<Status>>,
 }
@@ -39,7 +47,7 @@ enum Opening {
     Schedule(Box<Ledger>),
     /// The first `kept` events of the history of `origin`.
     Copy {
-        origin: ExecutionId,
+        origin: (InstanceId, ExecutionId),
         history: Arc<[HistoryEvent]>,
         kept: usize,
     },
@@ -59,6 +67,10 @@ impl NewInstance {
             scheduled: None,
             opening: Opening::Nothing,
             successor_of: None,
+            first_number: 0,
+            heritage: None,
+            runs_anew: false,
+            keys: None,
             replaceable: None,
         }
     }
@@ -78,11 +90,14 @@ impl NewInstance {
     /// One that goes on from `step` of the execution `origin`, whose history this is.
     pub fn rerun(
         id: InstanceId,
-        origin: ExecutionId,
+        origin: (InstanceId, ExecutionId),
         history: Vec<HistoryEvent>,
         step: u32,
     ) -> Result<Self, Invalid> {
-        let kept = Timeline::new(&history).after_scheduling(step);
+        let is_awaited =
+            |event: &HistoryEvent| event.has_outcome() || matches!(event, HistoryEvent::TimerCreated { .. });
+        let is_fit = history.iter().any(|event| event.new_step() == Some(step) && is_awaited(event));
+        let kept = Timeline::new(&history).after_taking(step).filter(|_| is_fit);
         let Some((kept, mut new)) =
             kept.zip(history.first().and_then(|started| Self::like(id, started.clone())))
         else {
@@ -102,9 +117,30 @@ impl NewInstance {
         Ok(Self { opening: Opening::Copy { origin, history: history.into(), kept }, ..new })
     }
 
-    /// The same, to replace nothing but the ended instance that has this execution.
-    pub fn succeeding(self, execution: ExecutionId) -> Self {
-        Self { successor_of: Some(execution), ..self }
+    /// The same, to replace nothing but the instance with this record, which has ended.
+    pub(super) fn succeeding(self, old: &Record) -> Self {
+        Self { successor_of: Some((old.execution, old.ended_at())), ..self }
+    }
+
+    pub(super) fn is_successor(&self) -> bool {
+        self.successor_of.is_some()
+    }
+
+    pub(super) fn inheriting(self, heritage: Heritage) -> Self {
+        Self { heritage: Some((heritage, None)), ..self }
+    }
+
+    /// The same, as it takes the id from the instance with this record.
+    pub(super) fn after(&self, old: &Record) -> Result<Self, Fault> {
+        let mut new = Self { first_number: old.next_number(&self.id)?, ..self.clone() };
+        new.heritage.iter_mut().for_each(|(_, first)| *first = Some(old.first_attempt_number()));
+        Ok(new)
+    }
+
+    /// Whether it has the name and the input of the execution that began with `started`.
+    pub(super) fn is_like(&self, started: &HistoryEvent) -> bool {
+        matches!(started, HistoryEvent::Started { name, input, .. }
+            if *name == self.options.name && (*input == self.input || input.canonical() == self.input.canonical()))
     }
 
     /// The same, to replace nothing but an instance that has one of `statuses`.
@@ -113,8 +149,9 @@ impl NewInstance {
     }
 
     pub(super) fn may_replace(&self, old: &Record) -> bool {
-        self.successor_of.is_none_or(|meant| !old.is_open() && meant.same_start(old.execution))
-            && self.replaceable.as_ref().is_none_or(|statuses| statuses.contains(&old.status()))
+        self.successor_of.is_none_or(|(meant, ended_at)| {
+            !old.is_open() && (meant, ended_at) == (old.execution, old.ended_at())
+        }) && self.replaceable.as_ref().is_none_or(|statuses| statuses.contains(&old.status()))
     }
 
     /// The same, with an event already raised.
@@ -149,6 +186,7 @@ impl NewInstance {
             start_at,
             mut terms,
             guest,
+            guards,
             ..
         } = scheduled
         else {
@@ -158,7 +196,8 @@ impl NewInstance {
         let options = StartOptions::new(name.into(), version.map(Into::into));
         let options = StartOptions { tags, start_at, terms: terms.at_attempt(attempt), ..options };
         let parent = guest.is_none_or(|imprint| !imprint.is_detached).then_some(parent);
-        Some(Self { parent, ..Self::new(instance, options, input) })
+        let (runs_anew, keys) = (guards.fields().runs_anew, guards.fields().keys);
+        Some(Self { parent, runs_anew, keys, ..Self::new(instance, options, input) })
     }
 
     /// What the parent's `step` is told if another instance has the id.
@@ -184,6 +223,7 @@ impl NewInstance {
         (record.tags, record.start_at, record.terms) = (tags.clone(), start_at, terms.clone());
         record.is_scheduled = self.scheduled.is_some();
         let (mut events, mut seed, mut outbox) = (Vec::new(), None, None);
+        events.extend(self.heritage.clone().and_then(|(heritage, first)| record.inherit(heritage, first)));
         match &self.opening {
             Opening::Nothing => {}
             Opening::Schedule(ledger) => {
@@ -193,18 +233,30 @@ impl NewInstance {
             Opening::Event(name, data) => {
                 events.push(HistoryEvent::EventRaised { name: name.clone(), data: data.clone() })
             }
-            Opening::Copy { origin, history, kept } => {
+            Opening::Copy { origin: (original, origin), history, kept } => {
                 seed = Some(first_seed(history).unwrap_or(*origin));
                 events.extend_from_slice(&history[1..*kept]);
-                events.extend(Timeline::new(history).rerun(*kept, at, execution));
+                events.extend(Timeline::new(history).rerun(*kept, at, execution, (original, &self.id)));
                 outbox = Some(*kept);
             }
         }
         record.start_timeout(start_at.map_or(at, |start| start.max(at)));
         let (input, scheduled) = (self.input.clone(), self.scheduled.clone());
+        let first_number = Some(self.first_number).filter(|&number| number > 0);
         events.insert(
             0,
-            HistoryEvent::Started { at, name, version, input, parent, terms, tags, seed, scheduled },
+            HistoryEvent::Started {
+                at,
+                name,
+                version,
+                input,
+                parent,
+                terms,
+                tags,
+                seed,
+                scheduled,
+                first_number,
+            },
         );
         let appended = record.log.append(&events, page_bytes);
         if let Some(first) = outbox {
@@ -227,9 +279,11 @@ impl Record {
             match event {
                 HistoryEvent::CancelRequested {} => self.is_cancelling = true,
                 HistoryEvent::GuestRan { .. } => self.is_guest = true,
-                HistoryEvent::ChildScheduled { terms, .. } => {
-                    self.binds_children |= terms.on_parent_end() != ParentEnd::RunOn
-                }
+                HistoryEvent::ChildScheduled { terms, .. } => match terms.on_parent_end() {
+                    ParentEnd::RunOn => {}
+                    ParentEnd::Cancel | ParentEnd::Terminate => self.binds_children = true,
+                    ParentEnd::CancelIfAbandoned => self.may_abandon_children = true,
+                },
                 _ => {}
             }
         }

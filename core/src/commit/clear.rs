@@ -1,9 +1,10 @@
 //! Removes what an instance no longer needs: after it ends, after it is replaced, and when it is purged.
 
-use super::{Owner, family, intake, owner::Grip, plan::Room};
+use super::{Owner, Steered, family, intake, owner::Grip, plan::Room, stop::is_wanted_activity};
 use crate::{
     backend::{Change, Chunk, Expect, Key, Op, Scan, Section},
-    format::{Content, Duty, Message, Record, keys, route},
+    format::{Content, Duty, Errand, Job, Message, Record, Stopping, keys},
+    history::Hazard,
     store::Fault,
 };
 
@@ -11,15 +12,19 @@ use crate::{
 const SCAN: usize = 1024;
 
 impl Owner {
-    /// Throws away the messages that reached an instance as it ended, and releases it.
+    /// Sees to the messages that have reached an instance since it ended, and releases it.
     pub async fn discard_mail(&mut self) -> Result<(), Fault> {
+        self.record_late_outcomes().await?;
         self.clear_messages(Key::MIN, Key::MAX).await?;
         self.release().await
     }
 
-    /// Stops the activities and empties the inbox of an instance that was terminated or replaced.
+    /// Empties the inbox of an instance that was terminated or replaced.
     pub(super) async fn clear(&mut self, keep: bool) -> Result<(), Fault> {
-        self.clear_tasks(false).await?;
+        // The first release left no chore to stop the activities.
+        if self.record.ending.is_some_and(|ending| ending.manner.is_none()) {
+            self.stop_calls_between((Key::MIN, Key::MAX), Stopping::All).await?;
+        }
         self.clear_messages(Key::new(1, 0), Key::MAX).await?;
         // The barrier goes last, so that whoever takes over after a crash still knows where to stop.
         let barrier = self.clear_messages(Key::MIN, Key::new(0, i64::MAX)).await?;
@@ -34,7 +39,12 @@ impl Owner {
                 self.store.scan(Section::Inbox, Scan::new(self.id.clone(), SCAN).range(first, last)).await?;
             let (mut ops, mut barrier) = (Vec::new(), None);
             for entry in &entries {
-                match Message::decode(&entry.body).map(|message| message.content) {
+                first = entry.key.next();
+                let message = Message::decode(&entry.body);
+                if message.as_ref().is_ok_and(Message::may_be_sole_outcome) {
+                    continue;
+                }
+                match message.map(|message| message.content) {
                     Ok(Content::Barrier(of)) if of == self.record.execution && self.record.is_open() => {
                         barrier = Some(entry.key);
                         break;
@@ -44,7 +54,6 @@ impl Owner {
                     Err(sealed @ Fault::Sealed(_)) if self.record.is_open() => return Err(sealed),
                     Err(_) => ops.push(Op::RemoveMessage(entry.key)),
                 }
-                first = entry.key;
             }
             self.write_all(None, ops, true).await?;
             if barrier.is_some() || entries.len() < SCAN {
@@ -53,53 +62,82 @@ impl Owner {
         }
     }
 
-    /// Removing a running activity's task takes its lease, which is how it learns to stop.
-    async fn clear_tasks(&mut self, sweeps_too: bool) -> Result<(), Fault> {
-        self.clear_tasks_between(Key::MIN, Key::MAX, sweeps_too).await
-    }
-
-    /// Removes what a failed execution has left under way, before a rewind sends out the steps that still count.
-    /// A late message could fail it again or overtake an event, and a task could be that of a forgotten step.
+    /// Removes the messages of a failed execution before a rewind sends out the steps that still count. A late one
+    /// could fail it again or overtake an event.
     pub(super) async fn clear_execution(&mut self) -> Result<(), Fault> {
-        let execution = self.record.execution;
-        self.clear_tasks_between(keys::activity(execution, 0), keys::activity(execution, u32::MAX), true)
-            .await?;
         self.clear_messages(Key::MIN, Key::MAX).await.map(drop)
     }
 
-    async fn clear_tasks_between(
-        &mut self,
-        mut first: Key,
-        last: Key,
-        sweeps_too: bool,
-    ) -> Result<(), Fault> {
+    /// Removing a running activity's task takes its lease, which is how it learns to stop.
+    async fn clear_tasks(&mut self) -> Result<(), Fault> {
         loop {
-            let tasks =
-                self.store.tasks(Scan::new(self.id.clone(), SCAN).range(first, last).keys_only()).await?;
-            let doomed = tasks.iter().filter(|task| sweeps_too || !route::is_engine(&task.route));
-            let ops = doomed.map(|task| Op::RemoveTask(task.key)).collect();
-            self.write_all(None, ops, true).await?;
-            match tasks.last() {
-                Some(task) if tasks.len() == SCAN => first = task.key.next(),
-                _ => return Ok(()),
+            let tasks = self.store.tasks(Scan::new(self.id.clone(), SCAN).keys_only()).await?;
+            self.write_all(None, tasks.iter().map(|task| Op::RemoveTask(task.key)).collect(), true).await?;
+            if tasks.len() < SCAN {
+                return Ok(());
             }
         }
     }
 
     /// Removes an instance that has ended. A large one is first marked, so that no start mixes with its remains.
-    pub(super) async fn purge(&mut self) -> Result<(), Fault> {
+    pub(super) async fn purge(&mut self) -> Result<Steered, Fault> {
         self.settle(true).await?;
         if self.grip == Grip::Gone {
-            return Ok(());
+            return Ok(Steered::Done);
         }
+        if self.record.takes_late_outcomes() && self.has_calls_left_open().await? {
+            return Ok(Steered::Unsafe(Hazard::CallsLeftOpen));
+        }
+        if self.record.may_abandon_children || self.record.binds_children {
+            for task in self
+                .tasks_between((Key::MIN, Key::MAX))
+                .await?
+                .iter()
+                .filter(|task| task.key.index as u32 == 0)
+            {
+                let whole = self.store.tasks(Scan::new(self.id.clone(), 1).range(task.key, task.key)).await?;
+                if let Some(Ok(Job::Errand(Errand::AbandonChildren(parent, which)))) =
+                    whole.first().map(Job::read)
+                {
+                    family::abandon_children(&self.store, &self.id, parent, which).await?;
+                }
+            }
+        }
+        self.remove().await.map(|()| Steered::Done)
+    }
+
+    /// Between a failure and the next attempt a call has no task, and its outcome is in the inbox.
+    async fn has_calls_left_open(&mut self) -> Result<bool, Fault> {
+        let has_task = async |owner: &Self| {
+            Ok::<_, Fault>(owner.tasks_between((Key::MIN, Key::MAX)).await?.iter().any(is_wanted_activity))
+        };
+        if has_task(self).await? {
+            return Ok(true);
+        }
+        let before = self.record.log.events;
+        match self.record_late_outcomes().await {
+            Ok(()) | Err(Fault::Unreadable(_)) => {
+                Ok(self.record.log.events > before && has_task(self).await?)
+            }
+            Err(fault) => Err(fault),
+        }
+    }
+
+    async fn remove(&mut self) -> Result<(), Fault> {
+        // Its parent keeps the link, by which a rewind knows that the child must not run again unasked.
+        let keeps_link = family::unfinished_parent(&self.store, &self.record).await?.is_some()
+            && self.may_have_effects().await?;
         // The task for this may not have run yet, and is about to be removed.
         if self.record.binds_children {
             family::end_children(&self.store, &self.id, None).await?;
         }
         // Pages before tasks: any part of an upload that is seen then has its task seen too.
         let mut ops = self.removals(Section::Pages, Key::MIN).await?.0;
-        let whole =
-            ops.len() < SCAN && self.store.tasks(Scan::new(self.id.clone(), 1).keys_only()).await?.is_empty();
+        // An outcome that comes late changes no revision, so only the mark keeps one from arriving behind the purge.
+        let whole = ops.len() < SCAN
+            && !keeps_link
+            && !self.record.takes_late_outcomes()
+            && self.store.tasks(Scan::new(self.id.clone(), 1).keys_only()).await?.is_empty();
         if whole {
             let (messages, more) = self.removals(Section::Inbox, Key::MIN).await?;
             ops.extend(messages);
@@ -109,13 +147,14 @@ impl Owner {
                 return self.delete(ops).await;
             }
         }
-        let next = Record { duty: Some(Duty::Purge), ..self.record.clone() };
+        let parent = self.record.parent.clone().filter(|_| !keeps_link);
+        let next = Record { duty: Some(Duty::Purge), parent, ..self.record.clone() };
         self.write(Some(next), Vec::new(), true).await?;
         self.finish_purge().await
     }
 
     pub(super) async fn finish_purge(&mut self) -> Result<(), Fault> {
-        self.clear_tasks(true).await?;
+        self.clear_tasks().await?;
         for section in [Section::Inbox, Section::Pages] {
             let mut from = Some(Key::MIN);
             while let Some(first) = from {

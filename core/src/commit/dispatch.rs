@@ -6,16 +6,18 @@ use futures_util::future::{BoxFuture, try_join_all};
 
 use super::{
     Command, MOST_RACES, NewInstance, Owner, contended,
-    effect::{Effect, Sender, Source, Target},
+    effect::{Cancellation, Effect, Sender, Source, Target},
     entity::welcome,
+    family,
     plan::{Draft, HandOff},
+    reuse::Reuse,
     steer,
 };
 use crate::{
-    Failure, HistoryEvent, InstanceId, Parent, Payload,
-    backend::{Change, Expect, Key, Op, Scan, TaskStart},
+    HistoryEvent, InstanceId, Parent,
+    backend::{Change, Expect, Op, TaskStart},
     entity::{Mail, Section},
-    format::{Duty, Message, Record, route::Address},
+    format::{Duty, Record},
     history::{HistoryReader, Position, Span},
     store::Fault,
 };
@@ -126,7 +128,7 @@ impl Owner {
                 && !self.upload(first).await?
             {
                 self.welcome_entities([&*first]).await?;
-                self.reconsider(first, &next).await?;
+                end = self.reconsider(&mut outbox, 0, end, &next).await?;
                 continue;
             }
             let draft = Draft::fill(&self.id, own.clone(), effects, &hand_off, limits);
@@ -149,7 +151,7 @@ impl Owner {
             let refusing: Vec<_> = refused.iter().map(|at| &outbox.effects[outbox.cursor + at]).collect();
             self.welcome_entities(refusing).await?;
             for at in refused {
-                self.reconsider(&mut outbox.effects[outbox.cursor + at], &next).await?;
+                end = self.reconsider(&mut outbox, at, end, &next).await?;
             }
         }
         Err(contended(&self.id))
@@ -169,37 +171,17 @@ impl Owner {
         Ok(())
     }
 
-    /// A marked task that no worker has will never start, so it need not wait for room to say that. A worker that
-    /// claims it meanwhile sends the same failure, and the machine takes only one.
-    async fn fail_if_queued(&self, key: Key) -> Result<(), Fault> {
-        let tasks = self.store.tasks(Scan::new(self.id.clone(), 1).range(key, key)).await?;
-        let Some(task) = tasks.first().filter(|task| task.schedule.token.is_none()) else { return Ok(()) };
-        let name = Address::of(&task.route).map(|address| address.name).unwrap_or_default();
-        let failure = Failure::cancelled(format_args!("activity {name:?}"));
-        let failed = HistoryEvent::activity_ended(key.index as u32, Err(failure), Payload::default());
-        let message = Message::new(self.record.updated_at, Some(self.record.execution), failed).encode();
-        let change = Change::new(self.id.clone(), Expect::Revision(self.revision));
-        self.store.write(change.op(Op::RemoveTask(key)).op(Op::Post(message))).await?;
-        Ok(())
-    }
-
     async fn cancel(&self, effect: &Effect) -> Result<(), Fault> {
-        match effect {
-            // A task that has finished refuses, and there is then nothing to cancel.
-            Effect::Cancel(Target::Activity(key)) => {
-                let change = Change::new(self.id.clone(), Expect::Revision(self.revision));
-                if self.store.applied(change.op(Op::CancelTask(*key))).await? && self.record.is_open() {
-                    self.fail_if_queued(*key).await?;
-                }
-            }
-            Effect::Cancel(Target::Instance(id, parent)) => {
-                let target = Record::read_if_sound(self.store.instance(id).await?.as_ref())?;
-                if let Some(target) = target.filter(|target| parent.is_none() || target.parent == *parent) {
-                    self.check_unchanged().await?;
-                    steer(&self.store, id, Some(target.execution), &Command::Cancel).await?;
-                }
-            }
-            _ => {}
+        let Effect::Cancel(Cancellation { target, spares_started }) = effect else { return Ok(()) };
+        let (id, parent) = match target {
+            Target::Activity(key) => return self.cancel_activity(*key, *spares_started).await,
+            Target::Instance(id, parent) => (id, parent),
+        };
+        let target = Record::read_if_sound(self.store.instance(id).await?.as_ref())?;
+        if let Some(target) = target.filter(|target| parent.is_none() || target.parent == *parent) {
+            self.check_unchanged().await?;
+            let command = if *spares_started { Command::CancelIfUnstarted } else { Command::Cancel };
+            steer(&self.store, id, Some(target.execution), &command).await?;
         }
         Ok(())
     }
@@ -225,23 +207,56 @@ impl Owner {
         Ok(())
     }
 
-    /// Replaces an effect that its target refused, so that one target never blocks the others.
-    async fn reconsider(&self, effect: &mut Effect, next: &Record) -> Result<(), Fault> {
-        let Effect::Send(send) = std::mem::replace(effect, Effect::Nothing) else { return Ok(()) };
+    /// Replaces the effect `at` places past the cursor, which its target has refused, so that one target never blocks
+    /// the others. The next write takes the effects before `end`, and this returns what that is now.
+    async fn reconsider(
+        &self,
+        outbox: &mut Outbox,
+        at: usize,
+        end: usize,
+        next: &Record,
+    ) -> Result<usize, Fault> {
+        let at = outbox.cursor + at;
+        let Effect::Send(send) = std::mem::replace(&mut outbox.effects[at], Effect::Nothing) else {
+            return Ok(end);
+        };
         send.parcel.abandon(&self.store).await?;
         let (sender, to) = (self.sender(next), &send.parcel.change.instance);
-        *effect = match send.source {
+        outbox.effects[at] = match send.source {
             Source::Message(message, asker) if to.is_of_entity() || self.is_open(to).await? => {
                 sender.message(to, message, asker)
             }
             Source::Message(_, Some(step)) => {
                 sender.to_self(HistoryEvent::ReceiptArrived { step, delivered: false })
             }
+            Source::Message(message, None) if message.may_be_sole_outcome() => {
+                let guard = family::guard(&self.store, to, Record::takes_late_outcomes).await?;
+                guard.map_or(Effect::Nothing, |guard| sender.message(to, message, None).guarded_by(guard))
+            }
             Source::Message(_, None) => Effect::Nothing,
-            Source::Child(child, _) if self.make_way(&child).await? => sender.child(child),
-            Source::Child(child, _) => sender.id_taken(&child),
+            // Nothing may reach another instance before the commit, so that goes first.
+            Source::Child(call, _) if !self.record.has_duty() => {
+                outbox.effects[at] = sender.child(call);
+                return Ok(end.min(at));
+            }
+            Source::Child(call, _) => match self.make_way(&call.child).await? {
+                None => sender.child(call),
+                Some(Reuse::Reports | Reuse::RunAgain) => Effect::Nothing,
+                Some(Reuse::Tell(_)) if call.child.parent.is_none() => Effect::Nothing,
+                Some(Reuse::Tell(news)) => sender.to_self(news),
+                Some(Reuse::Wait) => {
+                    let step = call.child.parent.map_or(0, |parent| parent.step);
+                    outbox.effects[at] = sender.rejoin(step, call.place);
+                    if !call.awaits_receipt {
+                        return Ok(end);
+                    }
+                    // The task answers the receipt, once the child exists. One write moves the cursor past both.
+                    outbox.effects[at + 1] = Effect::Nothing;
+                    return Ok(end.max(at + 2));
+                }
+            },
         };
-        Ok(())
+        Ok(end)
     }
 
     /// A refusal can also mean that an upload's lease ran out, so only the head can say that it is closed.
@@ -253,25 +268,40 @@ impl Owner {
         }
     }
 
-    /// Whether the child's id is free now. A parent may use the id of its own ended child again, as it does
-    /// on a retry, after continue-as-new and when it is itself started again, and that child is then purged.
-    /// No other instance is touched.
-    fn make_way<'a>(&'a self, child: &'a NewInstance) -> BoxFuture<'a, Result<bool, Fault>> {
+    /// Deals with the instance that has the child's id. Gives `None` if the start is to be tried again.
+    fn make_way<'a>(&'a self, child: &'a NewInstance) -> BoxFuture<'a, Result<Option<Reuse>, Fault>> {
         Box::pin(async move {
-            let Some(stored) = self.store.instance(&child.id).await? else { return Ok(true) };
+            let Some(stored) = self.store.instance(&child.id).await? else { return Ok(None) };
             let mut holder = match Self::read(&self.store, &stored) {
-                Err(Fault::Unreadable(_)) => return Ok(false),
+                Err(Fault::Unreadable(_)) => {
+                    return Ok(Some(Reuse::Tell(
+                        child.id_taken(child.parent.as_ref().map_or(0, |it| it.step)),
+                    )));
+                }
                 holder => holder?,
             };
-            let is_own = holder.record.parent.as_ref().is_some_and(|parent| parent.instance == self.id);
-            if !(holder.record.is_purging() || (is_own && !holder.record.is_open())) {
-                return Ok(false);
-            }
-            self.check_unchanged().await?;
-            match holder.purge().await {
-                Ok(()) | Err(Fault::Lost) => Ok(true),
-                Err(fault) => Err(fault),
-            }
+            let changed = if holder.record.is_purging() {
+                holder.settle(false).await.map(|()| None)
+            } else {
+                match holder.judge_reuse(child, &self.record, false).await? {
+                    Reuse::RunAgain => {
+                        self.check_unchanged().await?;
+                        let news = holder.run_again(child, &self.record).await;
+                        news.map(|news| Some(news.map_or(Reuse::RunAgain, Reuse::Tell)))
+                    }
+                    other => Ok(Some(other)),
+                }
+            };
+            if let Err(Fault::Lost) = changed { Ok(None) } else { changed }
         })
+    }
+}
+
+impl Effect {
+    fn guarded_by(mut self, guard: Expect) -> Self {
+        if let Self::Send(send) = &mut self {
+            send.parcel.change.expect = guard;
+        }
+        self
     }
 }

@@ -7,11 +7,11 @@ use std::collections::HashSet;
 
 use super::{NewInstance, parcel::Parcel};
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, Terms, Timestamp,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, ParentEnd, Payload, Terms, Timestamp,
     backend::{Key, Op, Scan, Section, TaskStart},
     entity::{Mail, Origin, Request},
     format::{Call, Errand, Inheritance, Job, Message, Record, codec, keys, route::Address},
-    history::{Role, Span},
+    history::{OpenCall, Position, Role, Span},
     store::{Fault, Store},
 };
 
@@ -24,13 +24,22 @@ pub(super) enum Effect {
     Nothing,
     /// Setting or withdrawing a timer.
     Own(Op),
+    /// Ops that go into one write.
+    Several(Vec<Op>),
     /// The task for the activity of this step.
     Activity(u32, Op),
     Send(Box<Outgoing>),
-    Cancel(Target),
+    Cancel(Cancellation),
 }
 
 /// What to ask to cancel. Asking twice does no harm, so the request need not share a write with the cursor.
+#[derive(Debug)]
+pub(super) struct Cancellation {
+    pub(super) target: Target,
+    /// Whether the target goes on if it has started.
+    pub(super) spares_started: bool,
+}
+
 #[derive(Debug)]
 pub(super) enum Target {
     Activity(Key),
@@ -49,13 +58,22 @@ pub(super) struct Outgoing {
 pub(super) enum Source {
     /// With the step that wants to hear if it finds nobody.
     Message(Message, Option<u32>),
-    Child(NewInstance, ExecutionId),
+    Child(ChildCall, ExecutionId),
+}
+
+#[derive(Debug)]
+pub(super) struct ChildCall {
+    pub(super) child: NewInstance,
+    /// Where the history asks for it.
+    pub(super) place: Position,
+    /// Whether the next effect is the receipt for its start.
+    pub(super) awaits_receipt: bool,
 }
 
 impl Outgoing {
     /// The page by which a parent finds its child again.
     pub(super) fn link(&self) -> Option<Op> {
-        let Source::Child(child, execution) = &self.source else { return None };
+        let Source::Child(ChildCall { child, .. }, execution) = &self.source else { return None };
         child.parent.is_some().then(|| link(&child.id, *execution))
     }
 }
@@ -97,8 +115,11 @@ impl Sender<'_> {
     pub(super) fn effects(&self, turn: impl Iterator<Item = (Span, HistoryEvent)>) -> Vec<Effect> {
         let (mut effects, mut timers, mut withdrawn) = (Vec::new(), Vec::new(), HashSet::new());
         let (mut is_rewind, mut rejoined) = (false, None);
+        let (mut unstarted, mut has_failed) = (Vec::new(), false);
         for (span, event) in turn {
+            unstarted.extend(stops_at_failure(&event).then_some(effects.len()));
             match event {
+                HistoryEvent::Failed { .. } => has_failed = true,
                 HistoryEvent::Rewound { .. } => is_rewind = true,
                 // The task that rejoins the child answers this, once the child exists.
                 HistoryEvent::ReceiptRequested { step } if rejoined == Some(step) => {
@@ -106,9 +127,16 @@ impl Sender<'_> {
                     continue;
                 }
                 _ if is_rewind => {
-                    rejoined = event.new_step();
+                    rejoined = event.new_step().filter(|_| is_rejoined(&event));
                     effects.push(self.again(span, event));
                     continue;
+                }
+                HistoryEvent::ReceiptRequested { .. } => {
+                    if let Some(Effect::Send(send)) = effects.last_mut()
+                        && let Source::Child(call, _) = &mut send.source
+                    {
+                        call.awaits_receipt = true;
+                    }
                 }
                 HistoryEvent::TimerCreated { step, .. } => timers.push((effects.len(), step)),
                 // Steps rise, so this timer was set in this same turn, and need never reach the store.
@@ -126,17 +154,20 @@ impl Sender<'_> {
         for (at, _) in timers.into_iter().filter(|(_, step)| withdrawn.contains(step)) {
             effects[at] = Effect::Nothing;
         }
+        unstarted.into_iter().filter(|_| has_failed).for_each(|at| effects[at] = Effect::Nothing);
         effects
+    }
+
+    /// The task that gets an outcome from the child which is called at `place`.
+    pub(super) fn rejoin(&self, step: u32, place: Position) -> Effect {
+        let execution = self.record.execution;
+        Effect::Own(Errand::Rejoin(execution, place).task(keys::activity(execution, step), TaskStart::At(0)))
     }
 
     /// The effect of a copy that a rewind has made.
     fn again(&self, span: Span, event: HistoryEvent) -> Effect {
-        let execution = self.record.execution;
         match event {
-            _ if event.imprint().is_some_and(|imprint| imprint.refusal.is_some()) => self.effect(span, event),
-            HistoryEvent::ChildScheduled { step, .. } => Effect::Own(
-                Errand::Rejoin(execution, span.at).task(keys::activity(execution, step), TaskStart::At(0)),
-            ),
+            HistoryEvent::ChildScheduled { step, .. } if is_rejoined(&event) => self.rejoin(step, span.at),
             HistoryEvent::EventRaised { .. } => {
                 self.message(self.id, Message::new(self.now(), None, event), None)
             }
@@ -146,13 +177,38 @@ impl Sender<'_> {
     }
 
     fn activity(&self, span: Span, event: HistoryEvent) -> Effect {
+        let call = |event, room| if span.len <= room { Call::Inline(event) } else { Call::At(span.at) };
+        let step = event.new_step().unwrap_or_default();
+        let task = self.task(self.record.execution, event, call, TaskStart::At(0));
+        task.map_or(Effect::Nothing, |task| Effect::Activity(step, task))
+    }
+
+    /// The page by which a failure of the attempt finds its call, and the attempt's task unless it has one.
+    fn left_open(&self, span: Span, call: OpenCall) -> Effect {
+        let (recorder, step) = (self.record.execution, call.attempt.new_step().unwrap_or_default());
+        let page = Op::PutPage(keys::open_call(call.execution, step), codec::encode(&(recorder, span.at)));
+        let task = call.start_at.and_then(|at| {
+            let place = |_, _| Call::LeftOpen(recorder, span.at);
+            self.task(call.execution, call.attempt, place, TaskStart::At(at.due_millis()))
+        });
+        Effect::Several([page].into_iter().chain(task).collect())
+    }
+
+    /// The task for an activity that is not local. `call` is given the room that is left for the event.
+    fn task(
+        &self,
+        execution: ExecutionId,
+        event: HistoryEvent,
+        call: impl FnOnce(HistoryEvent, usize) -> Call,
+        start: TaskStart,
+    ) -> Option<Op> {
         let HistoryEvent::ActivityScheduled {
             step, ref name, ref queue, local: false, priority, depth, ..
         } = event
         else {
-            return Effect::Nothing;
+            return None;
         };
-        let (execution, own) = (self.record.execution, self.record.address());
+        let own = self.record.address();
         let version = event.imprint().and_then(|imprint| imprint.version.as_deref()).or(own.version);
         let (queue, priority) = (queue.as_deref().unwrap_or(own.queue), priority.unwrap_or(own.priority));
         let route = Address { queue, name, version, priority, depth: depth.unwrap_or(0), ..own }.route();
@@ -165,10 +221,8 @@ impl Sender<'_> {
             }
             _ => Inheritance::InRecord,
         });
-        let call = if span.len <= room { Call::Inline(event) } else { Call::At(span.at) };
-        let (key, body) =
-            (keys::activity(execution, step), codec::encode(&Job::Activity(execution, call, inheritance)));
-        Effect::Activity(step, Op::AddTask { key, route, body, start: TaskStart::At(0) })
+        let body = codec::encode(&Job::Activity(execution, call(event, room), inheritance));
+        Some(Op::AddTask { key: keys::activity(execution, step), route, body, start })
     }
 
     fn effect(&self, span: Span, event: HistoryEvent) -> Effect {
@@ -176,9 +230,12 @@ impl Sender<'_> {
         let own_step = |step| Parent { instance: self.id.clone(), execution, step };
         if let Some(failure) = event.imprint().and_then(|imprint| imprint.refusal.clone()) {
             return self.refuse(&event, failure);
+        } else if let Some(guards) = event.guards().filter(|guards| guards.is_done) {
+            return self.repeat(&event, guards.output.clone());
         }
         match event {
             HistoryEvent::ActivityScheduled { .. } => self.activity(span, event),
+            HistoryEvent::CallLeftOpen { call } => self.left_open(span, *call),
             // Dapr's SDKs set one for each wait that has no timeout.
             HistoryEvent::TimerCreated { fire_at: Timestamp::MAX, guest: Some(_), .. } => Effect::Nothing,
             HistoryEvent::TimerCreated { step, fire_at, .. } => {
@@ -201,16 +258,19 @@ impl Sender<'_> {
                 self.to_self(HistoryEvent::ReceiptArrived { step, delivered: true })
             }
             HistoryEvent::ChildScheduled { step, .. } => {
-                NewInstance::child(event, own_step(step), self.record)
-                    .map_or(Effect::Nothing, |child| self.child(child))
+                NewInstance::child(event, own_step(step), self.record).map_or(Effect::Nothing, |child| {
+                    self.child(ChildCall { child, place: span.at, awaits_receipt: false })
+                })
             }
-            HistoryEvent::StepCancelled { step, child: None } => {
-                Effect::Cancel(Target::Activity(keys::activity(execution, step)))
+            HistoryEvent::StepCancelled { step, child, spares_started } => {
+                let activity = Target::Activity(keys::activity(execution, step));
+                let target = child.map_or(activity, |child| Target::Instance(child, Some(own_step(step))));
+                Effect::Cancel(Cancellation { target, spares_started })
             }
-            HistoryEvent::StepCancelled { step, child: Some(child) } => {
-                Effect::Cancel(Target::Instance(child, Some(own_step(step))))
-            }
-            HistoryEvent::CancelSent { instance, .. } => Effect::Cancel(Target::Instance(instance, None)),
+            HistoryEvent::CancelSent { instance, .. } => Effect::Cancel(Cancellation {
+                target: Target::Instance(instance, None),
+                spares_started: false,
+            }),
             HistoryEvent::EntitySignalled { step, entity, operation, input, at, .. } => self
                 .operation(&entity, Request { operation, input, origin: Origin::Signal(own_step(step)), at }),
             HistoryEvent::EntityCalled { step, entity, operation, input, at, .. } => self
@@ -227,10 +287,24 @@ impl Sender<'_> {
             }
             // A schedule's run tries again by itself, and only its last attempt counts.
             HistoryEvent::Failed { .. } if self.record.is_open() => Effect::Nothing,
-            HistoryEvent::Failed { failure } | HistoryEvent::Aborted { failure, .. } => {
+            HistoryEvent::Failed { failure, .. } | HistoryEvent::Aborted { failure, .. } => {
                 self.to_parent(parent, |step| HistoryEvent::ChildFailed { step, failure, unstarted: false })
             }
             HistoryEvent::Terminated { .. } => self.cut_short(parent, "terminated"),
+            _ => Effect::Nothing,
+        }
+    }
+
+    /// The effect of a step that an earlier attempt of the instance has completed with `output`.
+    fn repeat(&self, action: &HistoryEvent, output: Payload) -> Effect {
+        match *action {
+            _ if action.imprint().is_some_and(|imprint| imprint.is_detached) => Effect::Nothing,
+            HistoryEvent::ChildScheduled { step, .. } => {
+                self.to_self(HistoryEvent::ChildCompleted { step, output })
+            }
+            HistoryEvent::EntityCalled { step, .. } => {
+                self.to_self(HistoryEvent::OperationCompleted { step, output, is_read_only: false })
+            }
             _ => Effect::Nothing,
         }
     }
@@ -262,8 +336,11 @@ impl Sender<'_> {
     pub(super) fn mail(&self, mail: Mail) -> Effect {
         let entity = match mail {
             Mail::Reply(caller, Ok(output)) => {
-                return self
-                    .to_parent(Some(&caller), |step| HistoryEvent::OperationCompleted { step, output });
+                return self.to_parent(Some(&caller), |step| HistoryEvent::OperationCompleted {
+                    step,
+                    output,
+                    is_read_only: false,
+                });
             }
             Mail::Reply(caller, Err(failure)) => {
                 return self.to_parent(Some(&caller), |step| HistoryEvent::OperationFailed { step, failure });
@@ -291,12 +368,12 @@ impl Sender<'_> {
         self.message(self.id, Message::new(self.now(), Some(self.record.execution), event), None)
     }
 
-    pub(super) fn child(&self, child: NewInstance) -> Effect {
-        if child.id == *self.id {
-            return self.id_taken(&child);
+    pub(super) fn child(&self, call: ChildCall) -> Effect {
+        if call.child.id == *self.id {
+            return self.id_taken(&call.child);
         }
-        let (parcel, record) = Parcel::start(self.store, &child);
-        Effect::Send(Box::new(Outgoing { parcel, source: Source::Child(child, record.execution) }))
+        let (parcel, record) = Parcel::start(self.store, &call.child);
+        Effect::Send(Box::new(Outgoing { parcel, source: Source::Child(call, record.execution) }))
     }
 
     pub(super) fn id_taken(&self, child: &NewInstance) -> Effect {
@@ -322,5 +399,22 @@ impl Sender<'_> {
 
     fn now(&self) -> Timestamp {
         self.record.updated_at
+    }
+}
+
+/// Whether the copy of this event after a rewind is a child that may exist already.
+fn is_rejoined(copy: &HistoryEvent) -> bool {
+    matches!(copy, HistoryEvent::ChildScheduled { guards, .. } if !guards.fields().is_done)
+        && copy.imprint().is_none_or(|imprint| imprint.refusal.is_none())
+}
+
+/// Whether the event is a call that never starts if its instance fails first.
+fn stops_at_failure(event: &HistoryEvent) -> bool {
+    match event {
+        HistoryEvent::ActivityScheduled { guards, .. } => !guards.fields().is_shielded,
+        HistoryEvent::ChildScheduled { terms, .. } => {
+            terms.on_parent_end() == ParentEnd::CancelIfAbandoned && !terms.fields().counts_as_started
+        }
+        _ => false,
     }
 }

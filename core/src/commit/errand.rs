@@ -1,6 +1,10 @@
 //! Runs the tasks that need no user's code.
 
-use super::{Command, family, plan, rejoin::rejoin, steer};
+use super::{
+    Command, family, plan,
+    rejoin::{Progress, rejoin},
+    steer,
+};
 use crate::{
     backend::{Change, Expect, Millis, Op, Scan, Section, StoredTask, TaskStart, Token},
     format::{Errand, Sweep},
@@ -8,6 +12,8 @@ use crate::{
 };
 
 const SCAN: usize = 1024;
+/// How long a call of a child waits before it looks again whether the id is free.
+const NEXT_LOOK: Millis = 1000;
 /// How long a sweep waits for activities that may have their input among its pages.
 const POSTPONEMENT: Millis = 60_000;
 
@@ -30,7 +36,19 @@ pub async fn run_errand(
             }
         }
         Errand::EndChildren(parent) => family::end_children(store, id, Some(parent)).await?,
-        Errand::Rejoin(execution, place) => rejoin(store, id, execution, place, extend).await?,
+        Errand::AbandonChildren(parent, abandoning) => {
+            family::abandon_children(store, id, parent, abandoning).await?
+        }
+        Errand::Rejoin(execution, place) => {
+            if rejoin(store, id, execution, place, extend).await? == Progress::Waiting {
+                // A claimed task is due when its lease ends, by the store's clock.
+                let now = task.schedule.due.saturating_sub(store.lease().as_millis() as Millis);
+                let later =
+                    Op::UpdateTask { key, token, progress: None, start: TaskStart::At(now + NEXT_LOOK) };
+                store.write(Change::new(id.clone(), Expect::Any).op(later)).await?;
+                return Ok(());
+            }
+        }
     }
     store.write(Change::new(id.clone(), Expect::Any).op(Op::FinishTask(key, token))).await?;
     Ok(())

@@ -1,14 +1,17 @@
-//! Ends the children that are bound to a parent which has ended.
+//! What an instance's end, its purge and a new start under its id mean for its relatives.
 //!
-//! It is a task, so that a deep family costs no deep recursion. It can run twice.
+//! Ending children is a task, so that a deep family costs no deep recursion. It can run twice.
 
 use super::{Command, children, steer};
 use crate::{
-    ExecutionId, InstanceId, Parent, ParentEnd,
-    backend::Key,
-    format::Record,
+    ExecutionId, InstanceId, Parent, ParentEnd, Status,
+    backend::{Expect, Key},
+    format::{Abandoning, Record},
     store::{Fault, Store},
 };
+
+/// How many generations up a purge looks for an ancestor that still needs its descendants.
+const MOST_GENERATIONS: usize = 1024;
 
 pub(super) async fn read(store: &Store, id: &InstanceId) -> Result<Option<Record>, Fault> {
     Ok(Record::read_if_sound(store.instance(id).await?.as_ref())?.filter(|record| !record.is_purging()))
@@ -35,7 +38,7 @@ pub(super) async fn end_children(
         for (_, child, execution) in page {
             let Some(record) = read(store, &child).await?.filter(Record::is_open) else { continue };
             let command = match record.terms.on_parent_end() {
-                ParentEnd::RunOn => continue,
+                ParentEnd::RunOn | ParentEnd::CancelIfAbandoned => continue,
                 ParentEnd::Cancel => Command::Cancel,
                 ParentEnd::Terminate => Command::Terminate(Default::default()),
             };
@@ -43,5 +46,157 @@ pub(super) async fn end_children(
                 steer(store, &child, Some(execution), &command).await?;
             }
         }
+    }
+}
+
+/// A guard under which to write beside the instance, open or not, if `is_fit` holds for it.
+pub(super) async fn guard(
+    store: &Store,
+    id: &InstanceId,
+    is_fit: impl Fn(&Record) -> bool,
+) -> Result<Option<Expect>, Fault> {
+    let Some(stored) = store.instance(id).await? else { return Ok(None) };
+    let record = Record::read_if_sound(Some(&stored))?.filter(is_fit);
+    Ok(record.map(|record| if record.is_open() { Expect::Open } else { Expect::Revision(stored.revision) }))
+}
+
+/// Walks descendants depth first, holding one page of children for each level.
+struct Walk<'a> {
+    store: &'a Store,
+    /// For each level, the parent, where its next links are, and the children that have been read.
+    path: Vec<(InstanceId, Key, Vec<(InstanceId, ExecutionId)>)>,
+}
+
+impl<'a> Walk<'a> {
+    fn from(store: &'a Store, id: &InstanceId) -> Self {
+        Self { store, path: vec![(id.clone(), Key::MIN, Vec::new())] }
+    }
+
+    /// Has the children of the instance that was just given come next.
+    fn enter(&mut self, id: InstanceId) {
+        self.path.push((id, Key::MIN, Vec::new()));
+    }
+
+    async fn next(&mut self) -> Result<Option<(InstanceId, Record)>, Fault> {
+        while let Some((parent, first, waiting)) = self.path.last_mut() {
+            if let Some((id, execution)) = waiting.pop() {
+                // The id may have passed to an instance that is no child of this one.
+                match read(self.store, &id).await?.filter(|record| record.execution.same_start(execution)) {
+                    Some(record) => return Ok(Some((id, record))),
+                    None => continue,
+                }
+            }
+            let page = children(self.store, parent, *first).await?;
+            match page.last() {
+                Some((last, ..)) => *first = last.next(),
+                None => _ = self.path.pop(),
+            }
+            if let Some((.., waiting)) = self.path.last_mut().filter(|_| !page.is_empty()) {
+                waiting.extend(page.into_iter().map(|(_, id, execution)| (id, execution)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Cancels the children whose calls `parent`, an execution of `id`, has left open.
+pub(super) async fn abandon_children(
+    store: &Store,
+    id: &InstanceId,
+    parent: ExecutionId,
+    abandoning: Abandoning,
+) -> Result<(), Fault> {
+    let mut walk = Walk::from(store, id);
+    while let Some((child, record)) = walk.next().await? {
+        let is_meant = record.parent.as_ref().is_some_and(|of| match abandoning {
+            Abandoning::Descendants => of.instance != *id || of.execution.same_start(parent),
+            Abandoning::Unstarted | Abandoning::All => of.execution == parent,
+        });
+        let command = match (record.terms.on_parent_end(), abandoning) {
+            _ if !is_meant => continue,
+            (ParentEnd::RunOn, _) => continue,
+            (_, Abandoning::Descendants) if !record.is_open() => {
+                walk.enter(child);
+                continue;
+            }
+            _ if !record.is_open() => continue,
+            (_, Abandoning::Unstarted)
+                if record.terms.fields().counts_as_started || !record.is_unstarted() =>
+            {
+                continue;
+            }
+            (_, Abandoning::Unstarted) => Command::CancelIfUnstarted,
+            (ParentEnd::Terminate, _) => Command::Terminate(Default::default()),
+            (ParentEnd::Cancel | ParentEnd::CancelIfAbandoned, _) => Command::Cancel,
+        };
+        // A parent that has been rewound wants its children again.
+        if read(store, id).await?.is_some_and(|record| record.is_open() && record.execution == parent) {
+            return Ok(());
+        }
+        steer(store, &child, Some(record.execution), &command).await?;
+    }
+    Ok(())
+}
+
+/// A descendant that has not ended, and whose id a new instance under `id` could ask for.
+pub async fn clashing_descendant(store: &Store, id: &InstanceId) -> Result<Option<InstanceId>, Fault> {
+    let mut walk = Walk::from(store, id);
+    while let Some((child, record)) = walk.next().await? {
+        if record.is_open() && !child.is_generated_for_child() {
+            return Ok(Some(child));
+        }
+        walk.enter(child);
+    }
+    Ok(None)
+}
+
+/// The parent of `child`, if that has not completed the work in which it called the child.
+pub(super) async fn unfinished_parent(
+    store: &Store,
+    child: &Record,
+) -> Result<Option<(InstanceId, Record)>, Fault> {
+    let Some(link) = child.parent.as_ref().filter(|link| !link.instance.is_of_schedule()) else {
+        return Ok(None);
+    };
+    let parent = read(store, &link.instance).await?;
+    let parent =
+        parent.filter(|parent| parent.status() != Status::Completed && parent.is_attempt(link.execution));
+    Ok(parent.map(|parent| (link.instance.clone(), parent)))
+}
+
+/// Whether a purge by filter or by age must spare `child`, because its parent is running or can be rewound. A parent
+/// for which `is_purged_too` holds does not count, unless it is spared itself.
+pub async fn is_needed(
+    store: &Store,
+    child: &Record,
+    is_purged_too: impl Fn(&InstanceId, &Record) -> bool,
+) -> Result<bool, Fault> {
+    let mut next = unfinished_parent(store, child).await?;
+    for _ in 0..MOST_GENERATIONS {
+        let Some((id, parent)) = next else { return Ok(false) };
+        match parent.status() {
+            status if !status.is_ended() => return Ok(true),
+            Status::Failed if !is_purged_too(&id, &parent) => return Ok(true),
+            // A rewind of its own parent would reach this one.
+            _ => next = unfinished_parent(store, &parent).await?,
+        }
+    }
+    Ok(true)
+}
+
+/// Whether `parent` still has a link to `child`, which is gone. A purge leaves that if the child had effects.
+pub(super) async fn was_purged_with_effects(
+    store: &Store,
+    parent: &InstanceId,
+    child: &InstanceId,
+) -> Result<bool, Fault> {
+    let mut first = Key::MIN;
+    loop {
+        let page = children(store, parent, first).await?;
+        let Some((last, ..)) = page.last() else { return Ok(false) };
+        if page.iter().any(|(_, id, _)| id == child) {
+            return Ok(true);
+        }
+        first = last.next();
     }
 }

@@ -21,6 +21,8 @@ const MOST_PART_BYTES: usize = 32 << 20;
 #[derive(Debug)]
 pub struct Intake {
     items: Vec<Item>,
+    /// What records the outcomes of earlier executions.
+    notes: Vec<HistoryEvent>,
     /// The latest time that the store has called due: that of the start, or of a timer.
     not_before: Timestamp,
     /// Whether the turn counts even if the code gets no news and does nothing.
@@ -78,6 +80,8 @@ enum Kind {
     Cancel,
     Timer,
     Result,
+    /// An outcome that is recorded even after the end.
+    Outcome,
 }
 
 impl Intake {
@@ -86,7 +90,14 @@ impl Intake {
         let (not_before, may_retry) =
             (record.start_at.unwrap_or_default(), record.terms.fields().retry.is_some());
         let must_count = record.fresh || record.is_due;
-        Self { items: Vec::new(), not_before, must_count, may_retry, extent: Extent::default() }
+        Self {
+            items: Vec::new(),
+            notes: Vec::new(),
+            not_before,
+            must_count,
+            may_retry,
+            extent: Extent::default(),
+        }
     }
 
     /// How many activities' results one turn can record. A quarter of the write is left for what the turn does.
@@ -127,10 +138,12 @@ impl Intake {
             if part_bytes >= MOST_PART_BYTES || !room.admit(&removal) {
                 break;
             }
-            let event = match message.content {
-                _ if !message.is_for(owner.record.execution) => None,
+            let (is_current, is_outcome) =
+                (message.is_for(owner.record.execution), message.may_be_sole_outcome());
+            let mut event = match message.content {
+                _ if !is_current && !is_outcome => None,
                 Content::Barrier(_) => None,
-                Content::Inline(event) => Some(event),
+                Content::Inline(ref event) => Some(event.clone()),
                 Content::Parts(group) => {
                     let reader = HistoryReader::unbounded(
                         &owner.store,
@@ -143,7 +156,11 @@ impl Intake {
                     Some(event)
                 }
             };
+            if let Some(outcome) = event.take_if(|_| !is_current) {
+                intake.notes.extend(owner.late_events(&message, outcome).await?);
+            }
             let kind = match event {
+                _ if is_outcome => Kind::Outcome,
                 Some(HistoryEvent::CancelRequested {}) => Kind::Cancel,
                 Some(_) if key.group != 0 => Kind::Timer,
                 _ => Kind::Message,
@@ -157,10 +174,16 @@ impl Intake {
         Ok(intake)
     }
 
-    /// Adds the result of an activity that ran in this process. The commit acknowledges its task.
-    pub fn add(&mut self, owner: &Owner, result: &ActivityResult) {
-        let event = (result.execution == owner.record.execution).then(|| result.event.clone());
+    /// Adds the result of an activity of the current execution that ran in this process. The commit acknowledges its
+    /// task.
+    pub fn add(&mut self, result: &ActivityResult) {
+        let event = Some(result.event.clone());
         self.items.push(Item { event, removal: result.finish().into_iter().collect(), kind: Kind::Result });
+    }
+
+    /// The events that record the outcomes of earlier executions among the news. No code sees them.
+    pub(super) fn take_notes(&mut self) -> Vec<HistoryEvent> {
+        std::mem::take(&mut self.notes)
     }
 
     /// The news and what removes it, for a head whose code, if it has any, runs elsewhere.
@@ -178,16 +201,18 @@ impl Intake {
         // Local activities make an instance due too, and waiting for them is no turn.
         let must_count = self.must_count && !machine.has_locals();
         let is_cancelled = self.items.iter().any(|item| item.kind == Kind::Cancel);
+        self.notes.into_iter().for_each(|note| machine.note(note));
         let at = machine.begin_turn(now.max(self.not_before), is_cancelled)?;
-        let mut removals = Vec::with_capacity(self.items.len());
+        let (mut removals, mut late_results) = (Vec::with_capacity(self.items.len()), 0);
         for Item { event, removal, kind } in self.items {
             // Past the end, a timer is withdrawn with the others, and messages wait for the next execution.
             let can_wait = match kind {
-                Kind::Timer | Kind::Cancel => true,
+                Kind::Timer | Kind::Cancel | Kind::Result => true,
+                Kind::Outcome => event.is_some(),
                 Kind::Message => machine.keeps_events() || self.may_retry,
-                Kind::Result => false,
             };
             if machine.is_closed() && can_wait {
+                late_results += usize::from(kind == Kind::Result);
                 continue;
             }
             event.into_iter().try_for_each(|event| machine.deliver(event))?;
@@ -204,6 +229,8 @@ impl Intake {
             custom_status: machine.custom_status(),
             tags: machine.tags(),
             has_locals: machine.has_locals(),
+            has_open_calls: machine.has_open_calls(),
+            late_results,
             lapses: machine.take_lapses(),
         })
     }

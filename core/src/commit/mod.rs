@@ -5,15 +5,18 @@
 //! as each slice. Whatever else takes several writes is first noted in the record as a duty, so that any
 //! process can finish it.
 
+mod again;
 mod birth;
 mod clear;
 mod dispatch;
 mod effect;
+mod ending;
 pub mod entity;
 mod errand;
 mod family;
 pub mod guest;
 mod intake;
+mod late;
 pub mod moving;
 mod owner;
 mod parcel;
@@ -22,18 +25,27 @@ mod plan;
 mod properties;
 pub mod query;
 mod rejoin;
+mod replace;
+mod result;
+mod reuse;
+mod rewind;
 mod schedule;
 mod send;
 mod steer;
+mod stop;
 mod turn;
 
+pub use again::plan_restart;
 pub use birth::NewInstance;
 pub use effect::children;
 pub use errand::run_errand;
+pub use family::{clashing_descendant, is_needed};
 pub use intake::Intake;
 pub use owner::Owner;
+pub use result::ActivityResult;
+pub use rewind::{Rewind, plan_rewind};
 pub use schedule::Order;
-pub use send::{ActivityResult, create, raise};
+pub use send::{create, raise};
 pub use steer::{Command, Steered, steer};
 pub use turn::{Committed, Turn};
 

@@ -8,7 +8,7 @@ use crate::{
         Written,
     },
     failure::shorten,
-    format::{Chore, Duty, Errand, Record, Stall, keys},
+    format::{Chore, Duty, Errand, Record, Stall, Sweep, keys},
     limits::FAILURE_BYTES,
     store::{Fault, Store},
     watch::meters,
@@ -104,6 +104,18 @@ impl Owner {
             Chore::DropDeadline => Op::RemoveTask(keys::DEADLINE),
             Chore::EndChildren(parent) => {
                 Errand::EndChildren(parent).task(keys::orphans(parent), TaskStart::At(0))
+            }
+            Chore::AbandonChildren(parent, abandoning) => {
+                Errand::AbandonChildren(parent, abandoning).task(keys::activity(parent, 0), TaskStart::At(0))
+            }
+            Chore::SweepStart(last) => {
+                let mut sweep = Sweep::new(keys::activities_of_start(last));
+                sweep.spares_activities = true;
+                sweep.task(TaskStart::At(0))
+            }
+            Chore::StopCalls(execution, stopping) => {
+                Box::pin(self.stop_calls(execution, stopping)).await?;
+                return self.write(Some(next), Vec::new(), keep).await;
             }
             Chore::Release(section) => return Box::pin(self.send_release(next, section, keep)).await,
             Chore::Tidy => return Box::pin(self.tidy(next, keep)).await,

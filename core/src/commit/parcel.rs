@@ -49,8 +49,7 @@ impl Parcel {
             let group = keys::parts(store.environment().random());
             let pages = Log::default().append(std::slice::from_ref(event), page_bytes(store.limits())).pages;
             parts = pages.into_iter().map(|(page, bytes)| (Key::new(group, page.into()), bytes)).collect();
-            body = Message { at: message.at, content: Content::Parts(group), execution: message.execution }
-                .encode();
+            body = Message { content: Content::Parts(group), ..*message }.encode();
         }
         let arrival = match message.scheduled_for() {
             Some(at) => Op::SetTimer(keys::scheduled(at, store.environment().random()), body),
@@ -62,7 +61,7 @@ impl Parcel {
     /// Each call draws a new execution id, so that the parts of two tries never mix.
     pub(super) fn start(store: &Store, new: &NewInstance) -> (Self, Record) {
         let environment = store.environment();
-        let execution = ExecutionId::first(environment.random());
+        let execution = ExecutionId::first(environment.random()).numbered(new.first_number);
         let (record, pages) = new.begin(execution, store.now(), page_bytes(store.limits()));
         let mut parts: Vec<_> =
             pages.into_iter().map(|(page, bytes)| (keys::history(execution, page), bytes)).collect();
@@ -82,11 +81,6 @@ impl Parcel {
 
     pub(super) fn needs_upload(&self) -> bool {
         !self.parts.is_empty()
-    }
-
-    /// Whether an upload was tried, in which case a refusal may only mean that its lease ran out.
-    pub(super) fn was_uploaded(&self) -> bool {
-        self.upload.is_some()
     }
 
     /// Writes the parts, if there are any and `guard` holds. Returns whether the change can now be written.

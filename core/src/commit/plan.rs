@@ -101,6 +101,7 @@ impl Draft {
             let added = match effect {
                 Effect::Nothing => true,
                 Effect::Own(op) => draft.add_own(&mut room, std::slice::from_ref(op)),
+                Effect::Several(ops) => draft.add_own(&mut room, ops),
                 Effect::Activity(step, op) => draft.add_activity(&mut room, *step, op, hand_off),
                 Effect::Cancel(_) => false,
                 Effect::Send(send) if send.parcel.needs_upload() => false,
@@ -148,7 +149,8 @@ impl Draft {
     ) -> bool {
         if let Some(&at) = targets.get(&change.instance) {
             // A message can join a start or another message. A start needs a guard of its own.
-            if change.expect != Expect::Open || !room.admit(&change.ops) {
+            let is_late = matches!(self.others[at].expect, Expect::Revision(_));
+            if change.expect != Expect::Open || is_late || !room.admit(&change.ops) {
                 return false;
             }
             self.others[at].ops.extend_from_slice(&change.ops);

@@ -1,19 +1,17 @@
-//! Gets a parent that was rewound, or is a rerun, an outcome from a child that it still waits for.
+//! Gets a parent an outcome from a child that it waits for, after a rewind or a rerun, or once the id is free.
 //!
-//! A child that has completed sends its result again, one that has failed is rewound, and one that is gone or was
-//! stopped starts anew. This is a task, which can run late or twice. So it first looks whether the parent has
-//! heard from the child since, and each write is guarded by what was read before that look.
+//! This is a task, which can run late or twice. So it first looks whether the parent has heard from the child since,
+//! and each write is guarded by what was read before that look.
 
 use super::{
-    Command, MOST_RACES, NewInstance, Owner, Steered, contended, effect::link, family::read, parcel::Parcel,
-    steer,
+    Command, MOST_RACES, NewInstance, Owner, contended, effect::link, family::read, parcel::Parcel,
+    reuse::Reuse, steer,
 };
 use crate::{
-    ExecutionId, HistoryEvent, InstanceId, Parent, Status,
+    ExecutionId, HistoryEvent, InstanceId, Parent,
     backend::{Change, Chunk, Expect, Key, Op, Scan, Section},
     format::{Content, Message, Record},
     history::{HistoryReader, Position},
-    limits::REWINDS,
     store::{Fault, Store},
     watch::meters,
 };
@@ -24,11 +22,23 @@ const SCAN: usize = 256;
 struct Rejoin<'a> {
     store: &'a Store,
     parent: Parent,
+    /// The parent's record.
+    record: Record,
     child: NewInstance,
     /// Where the parent's history asks for the child again.
     place: Position,
     /// An op that applies only while the task is still this worker's.
     guard: Op,
+}
+
+/// How far one try has come.
+#[derive(PartialEq)]
+pub(super) enum Progress {
+    Done,
+    /// The child has changed, and must be read again.
+    Changed,
+    /// Another instance has the id, and has yet to end.
+    Waiting,
 }
 
 pub(super) async fn rejoin(
@@ -37,15 +47,18 @@ pub(super) async fn rejoin(
     execution: ExecutionId,
     place: Position,
     guard: Op,
-) -> Result<(), Fault> {
-    let Some(own) = running(store, id, execution).await? else { return Ok(()) };
-    let scheduled = HistoryReader::new(store, id, execution, &own.log, place).one().await?;
+) -> Result<Progress, Fault> {
+    let Some(record) = running(store, id, execution).await? else { return Ok(Progress::Done) };
+    let scheduled = HistoryReader::new(store, id, execution, &record.log, place).one().await?;
     let parent = Parent { instance: id.clone(), execution, step: scheduled.new_step().unwrap_or_default() };
-    let Some(child) = NewInstance::child(scheduled, parent.clone(), &own) else { return Ok(()) };
-    let rejoin = Rejoin { store, parent, child, place, guard };
+    let Some(child) = NewInstance::child(scheduled, parent.clone(), &record) else {
+        return Ok(Progress::Done);
+    };
+    let rejoin = Rejoin { store, parent, record, child, place, guard };
     for _ in 0..MOST_RACES {
-        if rejoin.try_once().await? {
-            return Ok(());
+        match rejoin.try_once().await? {
+            Progress::Changed => {}
+            progress => return Ok(progress),
         }
     }
     Err(contended(&rejoin.child.id))
@@ -56,48 +69,37 @@ async fn running(store: &Store, id: &InstanceId, execution: ExecutionId) -> Resu
 }
 
 impl Rejoin<'_> {
-    /// Returns whether it is done. If not, the child has changed, and must be read again.
-    async fn try_once(&self) -> Result<bool, Fault> {
-        let (store, id, step) = (self.store, &self.child.id, self.parent.step);
+    async fn try_once(&self) -> Result<Progress, Fault> {
+        let (store, id) = (self.store, &self.child.id);
         let Some(stored) = store.instance(id).await? else {
             if self.is_settled().await? {
-                return Ok(true);
+                return Ok(Progress::Done);
             }
-            return self.start().await.map(|()| false);
+            return self.start().await.map(|()| Progress::Changed);
         };
         let mut holder = match Owner::read(store, &stored) {
-            Err(Fault::Unreadable(_)) => return self.tell(self.child.id_taken(step)).await,
+            Err(Fault::Unreadable(_)) => return self.tell(self.child.id_taken(self.parent.step)).await,
             holder => holder?,
         };
-        let record = holder.record.clone();
-        let is_it = record.parent.as_ref() == Some(&self.parent);
-        let is_sibling = record.parent.as_ref().is_some_and(|of| of.instance == self.parent.instance);
-        let changed = match record.last_event() {
-            _ if record.is_purging() => holder.settle(false).await,
-            None if is_it => return self.follow(record.execution).await,
-            // After this, the child's outcome has reached the parent or never will.
-            Some(_) if is_sibling && record.has_duty() => holder.settle(false).await,
-            Some(last) if is_it && record.status() == Status::Completed => {
-                let last = HistoryReader::new(store, id, record.execution, &record.log, last).one().await?;
-                let HistoryEvent::Completed { output } = last else { return Ok(true) };
-                self.confirm_start().await?;
-                return self.tell(HistoryEvent::ChildCompleted { step, output }).await;
-            }
-            Some(_) if is_sibling && self.is_settled().await? => return self.confirm_start().await,
-            Some(_) if is_it && record.status() == Status::Failed && record.undone.len() < REWINDS => {
-                match holder.rewind(store.now(), &mut None).await {
-                    Ok(Steered::FailedUnderLock) => holder.purge().await,
-                    Ok(_) => holder.settle(false).await,
-                    Err(fault) => Err(fault),
-                }
-            }
-            Some(_) if is_sibling => holder.purge().await,
-            _ => return self.tell(self.child.id_taken(step)).await,
-        };
-        match changed {
-            Ok(()) | Err(Fault::Lost) => Ok(false),
-            Err(fault) => Err(fault),
+        let is_own = holder.record.parent.as_ref().is_some_and(|of| of.instance == self.parent.instance);
+        // After this, the child's outcome has reached the parent or never will.
+        if holder.record.is_purging() || (is_own && !holder.record.is_open() && holder.record.has_duty()) {
+            return changed(holder.settle(false).await);
         }
+        let news = match holder.judge_reuse(&self.child, &self.record, true).await? {
+            Reuse::Reports => return self.follow(holder.record.execution).await,
+            Reuse::Wait => return Ok(Progress::Waiting),
+            Reuse::Tell(news) => news,
+            Reuse::RunAgain if self.is_settled().await? => return self.confirm_start().await,
+            Reuse::RunAgain => match holder.run_again(&self.child, &self.record).await {
+                Ok(Some(news)) => news,
+                other => return changed(other.map(drop)),
+            },
+        };
+        if !matches!(news, HistoryEvent::ChildFailed { unstarted: true, .. }) {
+            self.confirm_start().await?;
+        }
+        self.tell(news).await
     }
 
     /// The link goes first, so that no crash leaves a child that its parent cannot find.
@@ -118,8 +120,8 @@ impl Rejoin<'_> {
     }
 
     /// The child is running, and will report by itself. A request to cancel it may have come while it was not.
-    async fn follow(&self, child: ExecutionId) -> Result<bool, Fault> {
-        let is_cancel = |event: &HistoryEvent| matches!(event, HistoryEvent::StepCancelled { step, .. } if *step == self.parent.step);
+    async fn follow(&self, child: ExecutionId) -> Result<Progress, Fault> {
+        let is_cancel = |event: &HistoryEvent| matches!(event, HistoryEvent::StepCancelled { step, spares_started: false, .. } if *step == self.parent.step);
         if self.has_recorded(is_cancel).await? == Some(true) {
             steer(self.store, &self.child.id, Some(child), &Command::Cancel).await?;
         }
@@ -184,19 +186,26 @@ impl Rejoin<'_> {
     }
 
     /// For code that awaits the child's start. Any other passes it over.
-    async fn confirm_start(&self) -> Result<bool, Fault> {
+    async fn confirm_start(&self) -> Result<Progress, Fault> {
         self.tell(HistoryEvent::ReceiptArrived { step: self.parent.step, delivered: true }).await
     }
 
-    async fn tell(&self, event: HistoryEvent) -> Result<bool, Fault> {
+    async fn tell(&self, event: HistoryEvent) -> Result<Progress, Fault> {
         let (store, Parent { instance, execution, .. }) = (self.store, &self.parent);
         let mut parcel =
             Parcel::message(store, instance, &Message::new(store.now(), Some(*execution), event));
         if parcel.deliver(store, Some(self.guard.clone())).await?
             || running(store, instance, *execution).await?.is_none()
         {
-            return Ok(true);
+            return Ok(Progress::Done);
         }
         Err(Fault::Lost)
+    }
+}
+
+fn changed(outcome: Result<(), Fault>) -> Result<Progress, Fault> {
+    match outcome {
+        Ok(()) | Err(Fault::Lost) => Ok(Progress::Changed),
+        Err(fault) => Err(fault),
     }
 }

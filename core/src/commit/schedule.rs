@@ -67,7 +67,8 @@ impl Owner {
             }
             Order::Delete => {
                 // Ended too, so that no run's outcome arrives behind the purge.
-                let ending = Some(Ending { status: Status::Terminated, at, event: Position::default() });
+                let ending =
+                    Some(Ending { status: Status::Terminated, at, event: Position::default(), manner: None });
                 let next = Record { ending, duty: Some(Duty::Purge), ..self.with_ledger(&ledger, at) };
                 return self.write(Some(next), Vec::new(), true).await.map(|()| Steered::Done);
             }

@@ -1,15 +1,12 @@
-//! Writes by those who do not hold the instance: a start, an event, an activity's result.
+//! Writes by those who do not hold the instance: a start, and an event.
 //!
-//! Each can be sent again after a lost reply and still count once. A start is known by its execution id,
-//! an event by its receipt, and a result by the task that it finishes.
+//! Each can be sent again after a lost reply and still count once. A start is known by its execution id, and
+//! an event by its receipt.
 
-use super::{
-    MOST_RACES, NewInstance, Owner, Steered, contended,
-    parcel::{Parcel, holds_task},
-};
+use super::{MOST_RACES, NewInstance, Owner, Steered, contended, parcel::Parcel};
 use crate::{
     ExecutionId, HistoryEvent, InstanceId, Payload,
-    backend::{Change, Expect, Key, Op, Scan, Section, Token},
+    backend::{Change, Expect, Op, Scan, Section},
     format::{Message, Record, keys},
     store::{Fault, Store},
     watch::meters,
@@ -80,50 +77,4 @@ pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) 
         }
     }
     Err(contended(id))
-}
-
-/// The outcome of an activity whose task is still leased.
-#[derive(Clone, Debug)]
-pub struct ActivityResult {
-    /// The task.
-    pub key: Key,
-    /// Its lease. A local activity has no task, and so none.
-    pub token: Option<Token>,
-    /// The execution that scheduled it.
-    pub execution: ExecutionId,
-    /// `ActivityCompleted` or `ActivityFailed`.
-    pub event: HistoryEvent,
-}
-
-impl ActivityResult {
-    pub(super) fn finish(&self) -> Option<Op> {
-        self.token.map(|token| Op::FinishTask(self.key, token))
-    }
-
-    /// Finishes the task and puts the result into the inbox, in one write. The result is dropped if the
-    /// instance has ended or the lease is lost.
-    pub async fn post(&self, store: &Store, id: &InstanceId) -> Result<(), Fault> {
-        let message = Message::new(store.now(), Some(self.execution), self.event.clone());
-        for _ in 0..MOST_RACES {
-            let mut parcel = Parcel::message(store, id, &message);
-            if parcel.deliver(store, self.finish()).await? {
-                return Ok(());
-            }
-            let Some(token) = self.token else { return Ok(()) };
-            let only_the_upload_failed = parcel.was_uploaded()
-                && holds_task(store, id, self.key, token).await?
-                && store
-                    .instance(id)
-                    .await?
-                    .as_ref()
-                    .map(Record::read)
-                    .transpose()?
-                    .is_some_and(|record| record.is_open());
-            if !only_the_upload_failed {
-                store.write(Change::new(id.clone(), Expect::Any).ops(self.finish())).await?;
-                return Ok(());
-            }
-        }
-        Err(contended(id))
-    }
 }

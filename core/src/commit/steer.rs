@@ -5,15 +5,13 @@
 
 use futures_util::future::BoxFuture;
 
-use super::{MOST_RACES, NewInstance, Order, Owner, contended, owner::Grip, parcel::Parcel};
+use super::{MOST_RACES, NewInstance, Order, Owner, Rewind, contended, ending::Leavings, owner::Grip};
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Status, Timestamp,
-    backend::{Change, Expect, LeaseChange, Op, Revision, TaskStart, Token},
-    format::{Content, Duty, Message, Record, Sweep, keys},
-    history::{HistoryReader, Timeline, Undone},
-    limits,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Keys, Payload, Status, Timestamp,
+    backend::{Change, Expect, Key, LeaseChange, Op, Revision, Token},
+    format::{Message, Record, Stopping, keys},
+    history::Hazard,
     store::{Fault, Store},
-    watch::{Closing, meters},
 };
 
 /// What to do to an instance.
@@ -25,14 +23,22 @@ pub enum Command {
     Resume,
     /// Try a stalled instance again now, if it would have been tried later.
     Retry,
-    /// End it with this output.
+    /// Let an attempt begin that waits to be told which idempotency keys to use.
+    ResumeWith(Keys),
+    /// End it with this output. If it has ended, stop the calls that it left open.
     Terminate(Payload),
+    /// The same, and let the children run on that would be cancelled by default.
+    TerminateAlone(Payload),
+    /// Finish what its last write has left to do.
+    Settle,
+    /// Cancel it if its code has not begun.
+    CancelIfUnstarted,
     /// Ask its code to cancel.
     Cancel,
     /// Fail it, because its time is up.
     TimeOut,
-    /// Make the step that failed it open again.
-    Rewind,
+    /// Let it go on after a failure.
+    Rewind(Rewind),
     /// Put a new instance in its place.
     Replace(Box<NewInstance>),
     /// Remove it, if it has ended.
@@ -44,7 +50,7 @@ pub enum Command {
 }
 
 /// What came of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Steered {
     /// It is done, or there was nothing to do.
     Done,
@@ -58,6 +64,10 @@ pub enum Steered {
     TooManyRewinds,
     /// It failed under a lock, and so cannot be rewound.
     FailedUnderLock,
+    /// It has waited for no such step.
+    NoSuchStep(u32),
+    /// The command could lose or repeat an effect.
+    Unsafe(Hazard),
 }
 
 /// What earlier tries of one command may have done, so that none is done twice.
@@ -137,7 +147,8 @@ impl Owner {
             Command::Expire(ended_at) if record.ended_at() != Some(*ended_at) => {
                 return Ok(Steered::Refused(record.status()));
             }
-            Command::Purge | Command::Expire(_) => self.purge().await?,
+            Command::Purge | Command::Expire(_) => return self.purge().await,
+            Command::Settle => self.settle(false).await?,
             Command::Schedule(order) => return self.obey_order(*order, at).await,
             Command::Suspend if !record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::Suspend if record.suspended => {}
@@ -151,6 +162,13 @@ impl Owner {
                 };
                 self.note(HistoryEvent::Resumed { at }, resume).await?;
             }
+            Command::Resume if let Some(doubt) = record.doubt.as_ref().filter(|_| record.is_open()) => {
+                return Ok(Steered::Unsafe(Hazard::AwaitsKeys(doubt.clone())));
+            }
+            Command::ResumeWith(keys) if record.is_open() && record.doubt.is_some() => {
+                self.resume_with(*keys).await?
+            }
+            Command::ResumeWith(_) => {}
             Command::Resume | Command::Retry => {
                 let is_wanted =
                     |retry_at: Option<Timestamp>| retry_at.is_some() || matches!(command, Command::Resume);
@@ -160,8 +178,17 @@ impl Owner {
                     self.write(Some(next), Vec::new(), false).await?;
                 }
             }
-            Command::Terminate(output) => {
-                self.end(HistoryEvent::Terminated { at, output: output.clone() }).await?
+            Command::Terminate(_) | Command::TerminateAlone(_) if record.takes_late_outcomes() => {
+                self.settle(true).await?;
+                self.record_late_outcomes().await?;
+                self.stop_calls_between((Key::MIN, Key::MAX), Stopping::All).await?;
+            }
+            Command::Terminate(output) | Command::TerminateAlone(output) => {
+                let leavings = Leavings {
+                    spares_children: matches!(command, Command::TerminateAlone(_)),
+                    ..Leavings::default()
+                };
+                self.end_leaving(leavings, HistoryEvent::Terminated { at, output: output.clone() }).await?;
             }
             Command::TimeOut => {
                 let limit = record.terms.timeout().unwrap_or_default();
@@ -169,17 +196,27 @@ impl Owner {
                 self.end(HistoryEvent::Aborted { at, failure: Failure::new(Failure::TIMEOUT, text) }).await?;
             }
             Command::Cancel if !record.is_open() => {}
-            Command::Cancel if record.awaits_start() => {
+            Command::CancelIfUnstarted if !record.is_open() || !record.is_unstarted() => {}
+            // The protocol has no way to tell an SDK's code, so there is nothing to wait for.
+            Command::Cancel | Command::CancelIfUnstarted
+                if record.awaits_start() || record.is_guest || (record.fresh && record.was_guest) =>
+            {
                 self.end(HistoryEvent::Aborted { at, failure: Failure::cancelled("the instance") }).await?;
             }
             // It is refused only if the instance has ended since.
-            Command::Cancel => {
+            Command::Cancel | Command::CancelIfUnstarted => {
                 let request = Message::new(at, Some(record.execution), HistoryEvent::CancelRequested {});
                 self.store
                     .write(Change::new(self.id.clone(), Expect::Open).op(Op::Post(request.encode())))
                     .await?;
             }
-            Command::Rewind => return self.rewind(at, &mut tried.rewinds_before).await,
+            // An earlier try has landed, or another client's has.
+            Command::Rewind(_)
+                if *tried.rewinds_before.get_or_insert(record.undone.len()) != record.undone.len() => {}
+            Command::Rewind(_) if record.status() != Status::Failed => {
+                return Ok(Steered::Refused(record.status()));
+            }
+            Command::Rewind(how) => return self.rewind(*how, at).await,
             Command::Replace(new)
                 if !new.may_replace(record)
                     && !tried.replacements.iter().any(|mine| mine.same_start(record.execution)) =>
@@ -203,6 +240,10 @@ impl Owner {
 
     /// Ends the instance with `event`, without running its code.
     pub(super) async fn end(&mut self, event: HistoryEvent) -> Result<(), Fault> {
+        self.end_leaving(Leavings::default(), event).await
+    }
+
+    async fn end_leaving(&mut self, leavings: Leavings, event: HistoryEvent) -> Result<(), Fault> {
         match self.settle(true).await {
             // What cannot be read can never be sent, and must not make the instance immortal.
             Err(Fault::Unreadable(_)) => {
@@ -215,80 +256,9 @@ impl Owner {
             return Ok(());
         }
         let is_cancel = matches!(&event, HistoryEvent::Aborted { failure, .. } if failure.is_cancellation());
-        self.note(event, |next| {
-            (next.stall, next.suspended) = (None, false);
-            next.is_cancelling |= is_cancel;
-        })
-        .await
-    }
-
-    pub(super) async fn rewind(
-        &mut self,
-        at: Timestamp,
-        rewinds_before: &mut Option<usize>,
-    ) -> Result<Steered, Fault> {
-        let rewinds = self.record.undone.len();
-        if *rewinds_before.get_or_insert(rewinds) != rewinds {
-            return Ok(Steered::Done);
-        } else if self.record.status() != Status::Failed {
-            return Ok(Steered::Refused(self.record.status()));
-        } else if rewinds >= limits::REWINDS {
-            return Ok(Steered::TooManyRewinds);
-        }
-        self.settle(true).await?;
-        let Record { execution, log, .. } = &self.record;
-        let history =
-            HistoryReader::new(&self.store, &self.id, *execution, log, Default::default()).rest().await?;
-        let timeline = Timeline::new(&history);
-        let cut = timeline.before_failure();
-        if timeline.is_locked_at(cut) {
-            return Ok(Steered::FailedUnderLock);
-        }
-        let events = timeline.rewind(cut, at, *execution);
-        self.clear_execution().await?;
-        let mut next = Record { ending: None, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
-        next.undone.push(Undone { start: cut as u64, end: history.len() as u64 });
-        next.start_timeout(at);
-        self.append(next, events, Vec::new(), &[], false).await.map(|_| Steered::Done)
-    }
-
-    /// One write swaps the records. What is left of the old instance is cleared after it.
-    async fn replace(
-        &mut self,
-        new: &NewInstance,
-        tried: &mut Vec<ExecutionId>,
-    ) -> Result<ExecutionId, Fault> {
-        self.settle(true).await?;
-        if let Some(&mine) = tried.iter().find(|mine| mine.same_start(self.record.execution)) {
-            return Ok(mine);
-        }
-        let (mut parcel, mut next) = Parcel::start(&self.store, new);
-        let (old, execution) = (&self.record, next.execution);
-        tried.push(execution);
-        next.duty = Some(Duty::Clear(old.parent.clone().filter(|_| old.is_open())));
-        next.binds_children = old.binds_children;
-        if old.is_open() {
-            next.chores.splice(..0, old.last_chores());
-        }
-        let barrier = Message { at: next.created_at, content: Content::Barrier(execution), execution: None };
-        let sweep = Sweep::new(keys::whole(keys::history(old.execution, 0).group));
-        let beside = [Op::Post(barrier.encode()), sweep.task(TaskStart::At(0))];
-
-        let cut_short = old.is_open().then(|| self.next_record(next.created_at));
-        let mut written = Err(Fault::Lost);
-        if parcel.upload(&self.store, Expect::Revision(self.revision)).await? {
-            written =
-                self.write(Some(next), parcel.change.ops.iter().cloned().chain(beside).collect(), true).await;
-        }
-        if matches!(written, Err(Fault::Lost)) {
-            parcel.abandon(&self.store).await?;
-        }
-        written?;
-        if let Some(old) = &cut_short {
-            Closing::REPLACED.report(&self.id, old);
-        }
-        meters::started(&self.record.name);
-        Ok(execution)
+        let mut next = Record { stall: None, suspended: false, ..self.next_record(self.store.now()) };
+        next.is_cancelling |= is_cancel;
+        self.append_leaving(leavings, next, vec![event], Vec::new(), &[], false).await.map(drop)
     }
 }
 

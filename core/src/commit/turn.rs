@@ -2,18 +2,16 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::{Owner, dispatch::Outbox, parcel::page_bytes, plan::Room};
+use super::{Owner, dispatch::Outbox, ending::Leavings, parcel::page_bytes, plan::Room};
 use crate::{
-    HistoryEvent, Payload, Status, Timestamp, UnreadEvent,
+    HistoryEvent, InstanceId, Payload, Timestamp, UnreadEvent,
     backend::{Key, Op, TaskStart},
-    format::{Chore, Ending, Record, Sweep, keys},
+    format::{KEPT_EXECUTIONS, Record, Sweep, keys},
     history::{HistoryReader, Log, Position, Span},
     store::Fault,
     watch::{Closing, Lapse},
 };
 
-/// At least this many earlier executions are kept. Older ones are swept, this many at a time.
-const KEPT_EXECUTIONS: u32 = 50;
 /// At least this long, a client's event that is sent again is known to be a repeat.
 pub(super) const KEPT_RECEIPTS: Duration = Duration::from_secs(3600);
 
@@ -27,6 +25,10 @@ pub struct Turn {
     pub(super) custom_status: Option<Payload>,
     pub(super) tags: BTreeMap<String, String>,
     pub(super) has_locals: bool,
+    /// Whether calls of activities or entities have no outcome after it.
+    pub(super) has_open_calls: bool,
+    /// How many of the results that were added to its intake came after the end. They are the last ones.
+    pub(super) late_results: usize,
     /// The steps that it ends.
     pub(super) lapses: Vec<Lapse>,
 }
@@ -51,6 +53,23 @@ impl Turn {
         )
     }
 
+    /// How many of the last results in its intake it has left, because its execution had ended before them.
+    pub fn late_results(&self) -> usize {
+        self.late_results
+    }
+
+    /// Whether it ends in a failure.
+    pub fn is_failing(&self) -> bool {
+        matches!(self.events.last(), Some(HistoryEvent::Failed { .. }))
+    }
+
+    /// Says which earlier events a rewind can take back, if it ends in a failure.
+    pub fn set_independent_failures(&mut self, events: Option<Vec<u64>>) {
+        if let Some(HistoryEvent::Failed { independent, .. }) = self.events.last_mut() {
+            *independent = events;
+        }
+    }
+
     /// Whether it neither took anything in nor did anything.
     pub fn is_empty(&self) -> bool {
         self.events.is_empty() && self.removals.is_empty()
@@ -69,27 +88,47 @@ impl Owner {
     ///
     /// `offers` are the steps, in order, whose activities the caller has room to run.
     pub async fn commit(&mut self, turn: Turn, offers: &[u32], keep: bool) -> Result<Committed, Fault> {
-        let Turn { at, mut events, removals, custom_status, tags, has_locals, lapses } = turn;
+        let Turn {
+            at, mut events, removals, custom_status, tags, has_locals, has_open_calls, lapses, ..
+        } = turn;
         let mut next = Record { fresh: false, stall: None, tags, is_due: has_locals, ..self.next_record(at) };
         if let Some(status) = custom_status {
             next.custom_status = status;
         }
         next.note_events(&events);
         next.note_locks(&events);
-        if let (Some(HistoryEvent::Failed { failure }), Some(policy)) =
+        if let (Some(HistoryEvent::Failed { failure, .. }), Some(policy)) =
             (events.last(), &next.terms.fields().retry)
-            && let Some(pause) = policy.delay(next.terms.attempt(), failure, at.since(next.created_at))
+            && let Some(pause) = policy.delay(
+                next.terms.attempt(),
+                failure,
+                at.since(next.continued_at.unwrap_or(next.created_at)),
+            )
             && !next.is_cancelling
         {
             events.push(HistoryEvent::Retrying { start_at: at + pause });
         }
-        let handed = self.append(next, events, removals, offers, keep).await?;
+        let leavings = Leavings { has_open_calls, spares_children: false };
+        let handed = self.append_leaving(leavings, next, events, removals, offers, keep).await?;
         lapses.iter().for_each(|lapse| lapse.report(&self.id, &self.record));
         Ok(Committed { handed })
     }
 
     pub(super) async fn append(
         &mut self,
+        next: Record,
+        events: Vec<HistoryEvent>,
+        removals: Vec<Op>,
+        offers: &[u32],
+        keep: bool,
+    ) -> Result<Vec<u32>, Fault> {
+        self.append_leaving(Leavings::default(), next, events, removals, offers, keep).await
+    }
+
+    /// Like [`append`](Self::append), for events that may end the execution.
+    pub(super) async fn append_leaving(
+        &mut self,
+        leavings: Leavings,
         mut next: Record,
         events: Vec<HistoryEvent>,
         removals: Vec<Op>,
@@ -98,23 +137,8 @@ impl Owner {
     ) -> Result<Vec<u32>, Fault> {
         let turn = next.log.end();
         let (pages, spans) = self.paginate(&mut next, &events);
-        let status = match events.last() {
-            Some(HistoryEvent::Completed { .. }) => Some(Status::Completed),
-            Some(HistoryEvent::Failed { failure } | HistoryEvent::Aborted { failure, .. }) => {
-                Some(if next.is_cancelling && failure.is_cancellation() {
-                    Status::Cancelled
-                } else {
-                    Status::Failed
-                })
-            }
-            Some(HistoryEvent::Terminated { .. }) => Some(Status::Terminated),
-            _ => None,
-        };
-        if let (Some(status), Some(last)) = (status, spans.last()) {
-            next.ending = Some(Ending { status, at: next.updated_at, event: last.at });
-            (next.chores, next.is_due, next.lock) = (next.last_chores(), false, None);
-        } else if events.last().is_some_and(HistoryEvent::hands_over) {
-            next.chores.extend(next.lock.take().map(Chore::Release));
+        if let Some((last, span)) = events.last().zip(spans.last()) {
+            next.note_end(last, span.at, leavings);
         }
         let closing = Closing::of(&events);
         let outbox = Outbox::new(&self.sender(&next), turn, spans.into_iter().zip(events).collect());
@@ -161,11 +185,14 @@ impl Owner {
         {
             scheduled = told;
         }
-        let number = old.execution.number().saturating_add(1);
-        if number > keys::MOST_EXECUTIONS {
-            return Err(Fault::Unreadable(format!("{:?} has used all its {number} executions", self.id)));
-        }
-        let (execution, log) = (old.execution.numbered(number), Log::default());
+        let (execution, log) = (old.execution.numbered(old.next_number(&self.id)?), Log::default());
+        let policy = old.terms.fields().retry.as_ref();
+        let attempt = match start_at {
+            Some(_) => old.terms.attempt().saturating_add(1),
+            // A child's attempts are its parent's to count.
+            None if policy.is_none() => old.terms.attempt(),
+            None => 1,
+        };
         let mut next = Record {
             execution,
             log,
@@ -174,10 +201,14 @@ impl Owner {
             stall: None,
             start_at,
             version: version.or_else(|| old.version.clone()),
-            terms: old
-                .terms
-                .clone()
-                .at_attempt(old.terms.attempt().saturating_add(start_at.is_some().into())),
+            terms: old.terms.clone().at_attempt(attempt),
+            first_attempt: None,
+            continued_at: if start_at.is_none() && policy.is_some() {
+                Some(old.updated_at)
+            } else {
+                old.continued_at
+            },
+            was_guest: old.is_guest,
             undone: Vec::new(),
             began_at: Some(old.updated_at),
             rewound_at: None,
@@ -185,27 +216,53 @@ impl Owner {
             // Its time stays that of the last turn, and so carries the clock over to the next execution.
             ..old.clone()
         };
+        next.forget_old_starts();
+        let mut inherited = None;
+        if start_at.is_some()
+            && let Some(heritage) = self.bequeath(policy.and_then(|policy| policy.keys)).await?
+        {
+            inherited = next.inherit(heritage, Some(old.first_attempt_number()));
+        }
+        let first_number = Some(next.first_number()).filter(|&number| number > 0);
         let Record { updated_at: at, name, version, parent, terms, tags, .. } = next.clone();
-        let started =
-            HistoryEvent::Started { at, name, version, input, parent, terms, tags, seed: None, scheduled };
+        let started = HistoryEvent::Started {
+            at,
+            name,
+            version,
+            input,
+            parent,
+            terms,
+            tags,
+            seed: None,
+            scheduled,
+            first_number,
+        };
         let raised =
             unread.into_iter().map(|UnreadEvent { name, data }| HistoryEvent::EventRaised { name, data });
         let cancel = next.is_cancelling.then_some(HistoryEvent::CancelRequested {});
-        let events: Vec<_> = [started].into_iter().chain(raised).chain(cancel).collect();
+        let events: Vec<_> = [started].into_iter().chain(inherited).chain(raised).chain(cancel).collect();
 
         let (mut pages, _) = self.paginate(&mut next, &events);
-        if !old.log.tail.is_empty() {
-            pages.push(Op::PutPage(keys::history(old.execution, old.log.pages), old.log.tail.clone().into()));
-        }
+        pages.extend(old.tail_as_page());
         let ops = self.stage(pages, sweeps_before(&next)).await?;
         self.write(Some(next), ops, keep).await
     }
 }
 
 impl Record {
-    /// The number of the oldest execution whose history is not swept.
-    pub fn oldest_kept_execution(&self) -> u32 {
-        (self.execution.number() / KEPT_EXECUTIONS).saturating_sub(1) * KEPT_EXECUTIONS
+    /// The number of the execution that follows its current one.
+    pub(super) fn next_number(&self, id: &InstanceId) -> Result<u32, Fault> {
+        match self.execution.number().saturating_add(1) {
+            number @ ..=keys::MOST_EXECUTIONS => Ok(number),
+            number => Err(Fault::Unreadable(format!("{id:?} has used all its {number} executions"))),
+        }
+    }
+
+    /// What keeps the end of its history once the record is another execution's.
+    pub(super) fn tail_as_page(&self) -> Option<Op> {
+        let page =
+            || Op::PutPage(keys::history(self.execution, self.log.pages), self.log.tail.clone().into());
+        (!self.log.tail.is_empty()).then(page)
     }
 }
 

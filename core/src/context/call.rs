@@ -4,7 +4,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Context, Step, sealed::Sealed};
 use crate::{
-    Activity, HistoryEvent, Orchestration, Payload, Result,
+    Activity, Guards, HistoryEvent, Orchestration, ParentEnd, Payload, Result,
     replay::{Outcome, Plan},
 };
 
@@ -17,6 +17,9 @@ pub trait Callable: Sealed {
 
     #[doc(hidden)]
     fn schedule(self, context: &Context, input: Self::Input) -> Step<Result<Self::Output>>;
+
+    /// The name of the activity, the orchestration or the operation.
+    fn label(&self) -> &str;
 }
 
 impl<I, O> Sealed for Activity<I, O> {}
@@ -24,6 +27,10 @@ impl<I, O> Sealed for Activity<I, O> {}
 impl<I: Serialize, O: DeserializeOwned> Callable for Activity<I, O> {
     type Input = I;
     type Output = O;
+
+    fn label(&self) -> &str {
+        self.name()
+    }
 
     fn schedule(self, context: &Context, input: I) -> Step<Result<O>> {
         let options = self.into_options();
@@ -40,6 +47,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Activity<I, O> {
             let step = state.next_step();
             let event = HistoryEvent::ActivityScheduled {
                 guest: None,
+                guards: Guards::default(),
                 step,
                 name: name.to_string(),
                 input,
@@ -53,7 +61,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Activity<I, O> {
                 priority: options.priority,
                 depth: None,
             };
-            state.call(step, event, plan)
+            state.call(event, plan)
         });
         Step::new(context, cell, options.name, |outcome, name| finish(outcome, "activity", name))
     }
@@ -65,9 +73,16 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Orchestration<I, O> {
     type Input = I;
     type Output = O;
 
+    fn label(&self) -> &str {
+        self.name()
+    }
+
     fn schedule(self, context: &Context, input: I) -> Step<Result<O>> {
         let mut options = self.into_options();
         options.terms = options.terms.inheriting(&context.shared.identity.terms);
+        if !options.chooses_parent_end && !context.is_shielded {
+            options.terms.edit().on_parent_end = ParentEnd::CancelIfAbandoned;
+        }
         let label = options.name.clone();
         let checked = options.check().and_then(|id| {
             Ok((id, Payload::encode(format_args!("the input of sub-orchestration {label:?}"), &input)?))
@@ -77,6 +92,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Orchestration<I, O> {
             let step = state.next_step();
             let event = HistoryEvent::ChildScheduled {
                 guest: None,
+                guards: Guards::default(),
                 step,
                 instance: id.unwrap_or_else(|| state.child_id(step)),
                 name: options.name.into_owned(),
@@ -87,7 +103,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Orchestration<I, O> {
                 start_at: options.start_at,
                 terms: options.terms,
             };
-            state.call(step, event, plan)
+            state.call(event, plan)
         });
         Step::new(context, cell, label, |outcome, name| finish(outcome, "sub-orchestration", name))
     }

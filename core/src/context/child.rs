@@ -19,7 +19,7 @@ impl Context {
         child: Orchestration<I, O>,
         input: I,
     ) -> impl Future<Output = Result<Child<O>>> + use<I, O> {
-        let result = self.call(child, input);
+        let result = self.call(child.counted_as_started(), input);
         let scheduled = self.state().child(result.cell());
         let started = scheduled.map(|(step, id)| {
             let cell = self.state().ask_receipt(step);

@@ -5,7 +5,7 @@ use std::{future::poll_fn, pin::pin, task::Poll};
 use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 
 use super::Context;
-use crate::{Invalid, Result};
+use crate::{Failure, Invalid, Result};
 
 /// The winner of a [`race`](Context::race).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,16 +20,20 @@ pub enum Either<L, R> {
 /// they poll in a fixed order: `select_biased!` does, and `select!` does not.
 impl Context {
     /// Waits for every step, and gives their values in the order given. It gives up at the first failure,
-    /// and drops the other futures.
+    /// and drops the other futures. While a [`Saga`](crate::Saga) exists, it first lets them finish the steps that are
+    /// under way, so that each can add its compensation.
     pub fn all<T, F: Future<Output = Result<T>>, I: IntoIterator<Item = F>>(
         &self,
         steps: I,
     ) -> impl Future<Output = Result<Vec<T>>> + use<T, F, I> {
-        let mut running = numbered(steps);
+        let (context, mut running) = (self.clone(), numbered(steps));
         async move {
             let mut done = Vec::with_capacity(running.len());
             while let Some((index, outcome)) = running.next().await {
-                done.push((index, outcome?));
+                match outcome {
+                    Ok(value) => done.push((index, value)),
+                    Err(failure) => return Err(context.wind_down(running, failure).await),
+                }
             }
             Ok(in_order(done))
         }
@@ -55,8 +59,36 @@ impl Context {
                 running.push(async move { (index, step.await) });
             }
             let Some((index, outcome)) = running.next().await else { return Ok(in_order(done)) };
-            done.push((index, outcome?));
+            match outcome {
+                Ok(value) => done.push((index, value)),
+                Err(failure) => return Err(self.wind_down(running, failure).await),
+            }
         }
+    }
+
+    /// Polls the other futures of a group that has failed until they end, if a saga may have to undo their steps.
+    /// Their steps that have started run on, and all others fail as cancelled.
+    async fn wind_down<F: Future>(&self, mut others: FuturesUnordered<F>, failure: Failure) -> Failure {
+        {
+            let mut state = self.state();
+            if others.is_empty() || !state.sagas.is_any_alive() || !state.follows_current_rules() {
+                return failure;
+            }
+            state.wake_all();
+        }
+        poll_fn(|cx| {
+            let outer = std::mem::replace(&mut self.state().sagas.is_winding_down, true);
+            let polled = loop {
+                match others.poll_next_unpin(cx) {
+                    Poll::Ready(Some(_)) => {}
+                    other => break other.map(drop),
+                }
+            };
+            self.state().sagas.is_winding_down = outer;
+            polled
+        })
+        .await;
+        failure
     }
 
     /// Waits for every step, and gives each one's outcome in the order given, failures too.

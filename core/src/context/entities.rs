@@ -58,10 +58,14 @@ impl Drop for Lock {
 
 impl<I, O> Sealed for Target<I, O> {}
 
-/// A call that is cancelled fails at once, and its operation still runs.
+/// An operation cannot be called back, so a call that is cancelled still gives its true outcome.
 impl<I: Serialize, O: DeserializeOwned> Callable for Target<I, O> {
     type Input = I;
     type Output = O;
+
+    fn label(&self) -> &str {
+        self.operation()
+    }
 
     fn schedule(self, context: &Context, input: I) -> Step<Result<O>> {
         let checked = self.with(&input).and_then(|sent| context.state().check_operation(sent, true));

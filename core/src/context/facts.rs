@@ -40,12 +40,13 @@ impl Context {
 
     /// The id of the instance's first execution.
     pub fn first_execution_id(&self) -> ExecutionId {
-        self.execution_id().numbered(0)
+        self.execution_id().numbered(self.state().first_number)
     }
 
     /// The id of the execution before this one, if there was one.
     pub fn previous_execution_id(&self) -> Option<ExecutionId> {
-        self.execution_id().number().checked_sub(1).map(|number| self.execution_id().numbered(number))
+        let execution = self.execution_id();
+        (execution != self.first_execution_id()).then(|| execution.numbered(execution.number() - 1))
     }
 
     /// Which attempt of the instance's retry policy this is, from 1.
@@ -83,6 +84,16 @@ impl Context {
     pub fn should_continue_as_new(&self) -> bool {
         // Histories depend on the answer, so these figures can never change.
         self.history_len() >= 10_000 || self.history_bytes() >= 16 << 20
+    }
+
+    /// Which run of the code this is. It changes wherever steps that may have run before are taken afresh.
+    pub(crate) fn branch(&self) -> (ExecutionId, Option<u64>) {
+        let state = self.state();
+        (state.seed, state.fork)
+    }
+
+    pub(crate) fn follows_current_rules(&self) -> bool {
+        self.state().follows_current_rules()
     }
 
     /// The orchestration's name.

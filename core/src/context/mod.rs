@@ -5,6 +5,7 @@ mod cancel;
 mod child;
 mod combine;
 mod continue_as_new;
+mod ending;
 mod entities;
 mod facts;
 mod record;
@@ -60,6 +61,9 @@ impl Context {
             Ok(_) if state.is_cancelling && !self.is_shielded => {
                 state.refused(Failure::cancelled("the instance"))
             }
+            Ok(_) if state.sagas.is_winding_down && !self.is_shielded => {
+                state.refused(Failure::cancelled("the step"))
+            }
             Ok(checked) => step(&mut state, checked),
         }
     }
@@ -101,7 +105,7 @@ impl Context {
         let sent = event_sent(instance.as_ref(), event, &data, false)?;
         let mut state = self.state();
         let step = state.next_step();
-        state.act(sent(step));
+        state.send(sent(step));
         Ok(())
     }
 
@@ -114,7 +118,7 @@ impl Context {
     ) -> Step<Result<bool>> {
         let cell = self.take(event_sent(instance.as_ref(), event, &data, true), |state, sent| {
             let step = state.next_step();
-            state.act(sent(step));
+            state.send(sent(step));
             state.ask_receipt(step)
         });
         Step::new(self, cell, "".into(), |outcome, _| match outcome {
@@ -133,7 +137,15 @@ fn event_sent<T: Serialize>(
     let (instance, name) = (InstanceId::new(instance)?, event.into_name().into_owned());
     limits::check_name("the event's name", &name)?;
     let data = Payload::encode(format_args!("the data of event {name:?}"), data)?;
-    Ok(move |step| HistoryEvent::EventSent { step, instance, name, data, wants_receipt, guest: None })
+    Ok(move |step| HistoryEvent::EventSent {
+        step,
+        instance,
+        name,
+        data,
+        wants_receipt,
+        guest: None,
+        guards: Default::default(),
+    })
 }
 
 impl fmt::Debug for Context {

@@ -6,7 +6,7 @@ use super::{Record, codec, keys, route};
 use crate::{
     ExecutionId, HistoryEvent, InstanceId, Terms,
     backend::{Key, Op, StoredTask, TaskStart},
-    history::{HistoryReader, Position},
+    history::{HistoryReader, OpenCall, Position},
     store::{Fault, Store},
 };
 
@@ -36,9 +36,43 @@ pub enum Errand {
     /// Cancel or terminate the children that are to end with the instance that began with this execution.
     #[n(2)]
     EndChildren(#[n(0)] ExecutionId),
-    /// Get an outcome from the child that is scheduled at this place, for a parent that was rewound.
+    /// Get an outcome from the child that is scheduled at this place, for a parent that was rewound or has to wait for
+    /// the child's id.
     #[n(3)]
     Rejoin(#[n(0)] ExecutionId, #[n(1)] Position),
+    /// Cancel children whose calls this execution has left open.
+    #[n(4)]
+    AbandonChildren(#[n(0)] ExecutionId, #[n(1)] Abandoning),
+}
+
+/// Which of an execution's children are cancelled. One that is to run on never is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub enum Abandoning {
+    /// Those that have not begun.
+    #[n(0)]
+    Unstarted,
+    /// All of them.
+    #[n(1)]
+    All,
+    /// Also those of its instance's other executions, and the descendants of those that have ended.
+    #[n(2)]
+    Descendants,
+}
+
+/// Which activities are stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub(crate) enum Stopping {
+    /// Those of one execution that have not started and are not shielded.
+    #[n(0)]
+    Unstarted,
+    /// Those of all its instance's executions that are not shielded.
+    #[n(1)]
+    Unshielded,
+    /// All of those.
+    #[n(2)]
+    All,
 }
 
 /// The memo and the headers for an activity.
@@ -61,6 +95,9 @@ pub enum Call {
     /// Its place in the history, because it is large.
     #[n(1)]
     At(#[n(0)] Position),
+    /// The place of a `CallLeftOpen` event that holds it, in the history of this execution.
+    #[n(2)]
+    LeftOpen(#[n(0)] ExecutionId, #[n(1)] Position),
 }
 
 /// A range of pages to remove.
@@ -110,7 +147,21 @@ impl Call {
         match self {
             Self::Inline(event) => Ok(event),
             Self::At(at) => HistoryReader::unbounded(store, id, keys::history(execution, 0), at).one().await,
+            Self::LeftOpen(execution, at) => Ok(open_call(store, id, execution, at).await?.attempt),
         }
+    }
+}
+
+/// Reads the `CallLeftOpen` event at this place.
+pub(crate) async fn open_call(
+    store: &Store,
+    id: &InstanceId,
+    execution: ExecutionId,
+    at: Position,
+) -> Result<OpenCall, Fault> {
+    match HistoryReader::unbounded(store, id, keys::history(execution, 0), at).one().await? {
+        HistoryEvent::CallLeftOpen { call } => Ok(*call),
+        _ => Err(Fault::Unreadable(format!("the history of {id:?} lacks a call that it left open"))),
     }
 }
 

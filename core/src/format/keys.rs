@@ -5,7 +5,7 @@
 //! | 0, and the minute | random | Receipts for clients' events, and at minute 0 the ticket of a guest's turn | Queries, at minute 0 |
 //! | 1 | from the child's execution id | Links to children | The instance's timeout, and the ending of its children |
 //! | 2, and random bits | page | The parts of a large message | |
-//! | 3, and bits of the execution id | execution's number, and page or step | History | Activities, and children to rejoin |
+//! | 3, and bits of the execution id | execution's number, and page or step | History, and calls left open | Activities, children to rejoin, and at step 0 children to abandon |
 //! | 4, and bits of the execution id | generation, and page | An entity's large state | |
 //! | 5 | in order | An entity's backlog | |
 //!
@@ -35,6 +35,16 @@ pub(crate) fn history(execution: ExecutionId, page: u32) -> Key {
 /// The task of an activity.
 pub fn activity(execution: ExecutionId, step: u32) -> Key {
     history(execution, step)
+}
+
+/// The page that says where to find the remaining attempts of a call that its execution has left open.
+pub(crate) fn open_call(execution: ExecutionId, step: u32) -> Key {
+    history(execution, 1 << 31 | step)
+}
+
+/// The tasks of all the executions that come from the same start as this one.
+pub(crate) fn activities_of_start(execution: ExecutionId) -> (Key, Key) {
+    (activity(execution.numbered(0), 0), activity(execution.numbered(MOST_EXECUTIONS), u32::MAX))
 }
 
 /// The execution of an activity's task, if it comes from the same start as `current`.

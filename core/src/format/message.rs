@@ -18,6 +18,9 @@ pub struct Message {
     /// and a request to cancel is for any of the same start.
     #[n(2)]
     pub(crate) execution: Option<ExecutionId>,
+    /// Whether it is an outcome that no task guards, so that another for the same step may have come before.
+    #[cbor(n(3), with = "codec::or_default", has_nil)]
+    pub(crate) may_repeat: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -39,7 +42,7 @@ impl Message {
     }
 
     pub(crate) fn new(at: Timestamp, execution: Option<ExecutionId>, event: HistoryEvent) -> Self {
-        Self { at, content: Content::Inline(event), execution }
+        Self { at, content: Content::Inline(event), execution, may_repeat: false }
     }
 
     /// One for an entity.
@@ -53,6 +56,16 @@ impl Message {
     pub(crate) fn scheduled_for(&self) -> Option<Timestamp> {
         let Content::Inline(HistoryEvent::EntityMail { mail }) = &self.content else { return None };
         if let Mail::Operation(request) = &**mail { request.at } else { None }
+    }
+
+    /// Whether it may be an outcome that must be recorded even after its execution has ended.
+    pub(crate) fn may_be_sole_outcome(&self) -> bool {
+        self.execution.is_some()
+            && match &self.content {
+                Content::Inline(event) => event.is_sole_outcome(),
+                Content::Parts(_) => true,
+                Content::Barrier(_) => false,
+            }
     }
 
     /// Whether it is meant for the execution `current`.

@@ -1,6 +1,7 @@
 //! The stored format: what the engine puts into a backend's opaque bytes, keys and routes.
 
 pub(crate) mod codec;
+mod executions;
 mod job;
 pub mod keys;
 mod message;
@@ -12,10 +13,11 @@ mod record;
 pub mod route;
 pub(crate) mod seal;
 
-pub(crate) use job::{Call, Sweep};
+pub(crate) use executions::KEPT_EXECUTIONS;
+pub(crate) use job::{Abandoning, Call, Stopping, Sweep, open_call};
 pub use job::{Errand, Inheritance, Job};
 pub(crate) use message::Content;
 pub use message::Message;
-pub(crate) use record::{Chore, Duty, Ending};
+pub(crate) use record::{Chore, Duty, Ending, Manner};
 pub use record::{Record, Stall};
 pub use seal::check_unsealed;

@@ -9,8 +9,8 @@ use minicbor::{Decode, Encode};
 
 use super::{Call, Chore, Duty, Errand, Inheritance, Job, codec, route, route::Address, seal};
 use crate::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Parent, ParentEnd, Payload, Priority, RetryPolicy,
-    ScheduledRun, Terms, TimerOrigin, Timestamp, UnreadEvent,
+    ExecutionId, Failure, Guards, HistoryEvent, InstanceId, Parent, ParentEnd, Payload, Priority,
+    RetryPolicy, ScheduledRun, Terms, TimerOrigin, Timestamp, UnreadEvent,
     entity::{Mail, Origin, Request, Section},
     history::{Imprint, Position, Purpose, Remarks, Trace},
     retry::StoredPolicy,
@@ -102,24 +102,25 @@ fn events() -> Vec<HistoryEvent> {
     use HistoryEvent::*;
     let (at, step, name, version) = (time(), 1, || text("name"), || Some(text("version")));
     let (guest, other) = (|| Some(Box::default()), || id("other"));
+    let guards = Guards::default;
     let run = ScheduledRun { schedule: name(), time: at, is_triggered: true, outcomes: Default::default() };
     let remarks = Remarks { code: version(), patches: vec![name()], span: Some((text("span"), Some(at))) };
     vec![
         Started {
             at, name: name(), version: version(), input: data(1), parent: Some(parent()), terms: terms(),
-            tags: map("tag"), seed: Some(execution()), scheduled: Some(run.into()),
+            tags: map("tag"), seed: Some(execution()), scheduled: Some(run.into()), first_number: None,
         },
         TurnStarted { at },
         ActivityScheduled {
             step, name: name(), input: data(1), attempt: 2, progress: data(2), first_step: Some(3),
             timeout: Some(seconds(4)), heartbeat_timeout: Some(seconds(5)), queue: Some(text("queue")), local: true,
-            priority: Some(Priority::High), depth: Some(2), guest: Some(imprint().into()),
+            priority: Some(Priority::High), depth: Some(2), guest: Some(imprint().into()), guards: guards(),
         },
         ActivityCompleted { step, output: data(1) },
         ActivityFailed { step, failure: failure(), progress: data(1) },
         ChildScheduled {
             step, instance: other(), name: name(), input: data(1), attempt: 2, version: version(), tags: map("tag"),
-            start_at: Some(at), terms: terms(), guest: guest(),
+            start_at: Some(at), terms: terms(), guest: guest(), guards: guards(),
         },
         ChildCompleted { step, output: Payload::default() },
         ChildFailed { step, failure: failure(), unstarted: true },
@@ -127,11 +128,11 @@ fn events() -> Vec<HistoryEvent> {
         TimerFired { step },
         TimerCancelled { step, fire_at: at },
         EventRaised { name: name(), data: data(1) },
-        EventSent { step, instance: other(), name: name(), data: data(1), wants_receipt: true, guest: guest() },
+        EventSent { step, instance: other(), name: name(), data: data(1), wants_receipt: true, guest: guest(), guards: guards() },
         Suspended { at },
         Resumed { at },
         Completed { output: data(1) },
-        Failed { failure: failure() },
+        Failed { failure: failure(), independent: None },
         Terminated { at, output: data(1) },
         ContinuedAsNew { input: data(1), unread: vec![UnreadEvent { name: name(), data: data(2) }], version: version() },
         SideEffect { value: data(1) },
@@ -140,15 +141,15 @@ fn events() -> Vec<HistoryEvent> {
         ReceiptRequested { step },
         ReceiptArrived { step, delivered: true },
         CancelRequested {},
-        StepCancelled { step, child: Some(other()) },
+        StepCancelled { step, child: Some(other()), spares_started: false },
         CancelSent { step, instance: other() },
         Aborted { at, failure: failure() },
         Retrying { start_at: at },
-        Rewound { at, undone: 1, last_step: 2, seed: execution() },
+        Rewound { at, undone: 1, last_step: 2, seed: execution(), earlier: None, continues_run: false, forgets_steps: false },
         GuestRan { remarks: remarks.into() },
-        EntitySignalled { step, entity: other(), operation: name(), input: data(1), at: Some(at), guest: guest() },
-        EntityCalled { step, entity: other(), operation: name(), input: data(1), at: Some(at), guest: guest() },
-        OperationCompleted { step, output: data(1) },
+        EntitySignalled { step, entity: other(), operation: name(), input: data(1), at: Some(at), guest: guest(), guards: guards() },
+        EntityCalled { step, entity: other(), operation: name(), input: data(1), at: Some(at), guest: guest(), guards: guards() },
+        OperationCompleted { step, output: data(1), is_read_only: false },
         OperationFailed { step, failure: failure() },
         LockRequested { step, entities: vec![other()], guest: guest() },
         LockGranted { step },

@@ -30,6 +30,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
         (terms.edit().memo, terms.edit().failed_attempts) = (tags.clone(), step % 3);
         match kind {
             0 => HistoryEvent::Started {
+                first_number: None,
                 at,
                 name,
                 version: None,
@@ -42,6 +43,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
             },
             1 => HistoryEvent::TurnStarted { at },
             2 => HistoryEvent::ActivityScheduled {
+                guards: Default::default(),
                 guest: None,
                 step,
                 name,
@@ -64,6 +66,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
                 guest: None,
             },
             5 => HistoryEvent::EventSent {
+                guards: Default::default(),
                 step,
                 instance,
                 name,
@@ -81,6 +84,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
             _ => {
                 let version = Some(name.clone());
                 HistoryEvent::ChildScheduled {
+                    guards: Default::default(),
                     guest: None,
                     step,
                     instance,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use minicbor::{Decode, Encode};
 
 use super::{
+    Abandoning, Stopping,
     codec::{self, or_default},
     route::{self, Address},
 };
@@ -101,6 +102,24 @@ pub struct Record {
     /// The lock that it holds or waits for.
     #[n(28)]
     pub(crate) lock: Option<Section>,
+    /// Whether this id has started a child that is cancelled if it is abandoned.
+    #[cbor(n(29), with = "or_default", has_nil)]
+    pub(crate) may_abandon_children: bool,
+    /// The last execution of each instance that had the id before, oldest first, while its history is kept.
+    #[cbor(n(30), with = "or_default", has_nil)]
+    pub(crate) earlier_starts: Vec<ExecutionId>,
+    /// If the current execution tries the work of earlier ones again, the number of the first of those.
+    #[n(31)]
+    pub(crate) first_attempt: Option<u32>,
+    /// When it last continued as new, if it has a retry policy.
+    #[n(32)]
+    pub(crate) continued_at: Option<Timestamp>,
+    /// Why it does not begin until a client has said which idempotency keys to use.
+    #[n(33)]
+    pub doubt: Option<String>,
+    /// Whether code in another language ran the execution before the current one.
+    #[cbor(n(34), with = "or_default", has_nil)]
+    pub(crate) was_guest: bool,
 }
 
 /// How an instance ended.
@@ -113,6 +132,24 @@ pub(crate) struct Ending {
     /// Where the last event is, which has the output or the failure.
     #[n(2)]
     pub(crate) event: Position,
+    /// The first release did not say, and dropped the outcomes that came after the end.
+    #[n(3)]
+    pub(crate) manner: Option<Manner>,
+}
+
+/// What ended an instance, and so what can follow the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub(crate) enum Manner {
+    /// Its code, with no call open.
+    #[n(0)]
+    Finished,
+    /// Its code, while calls of this or an earlier execution may have been open.
+    #[n(1)]
+    LeftCallsOpen,
+    /// A client or its timeout. Its calls are stopped.
+    #[n(2)]
+    CutShort,
 }
 
 /// Why an instance is stalled.
@@ -177,6 +214,14 @@ pub(crate) enum Chore {
     /// Remove the pages that an entity no longer needs.
     #[n(4)]
     Tidy,
+    /// Stop activities that this execution has called.
+    #[n(5)]
+    StopCalls(#[n(0)] ExecutionId, #[n(1)] Stopping),
+    #[n(6)]
+    AbandonChildren(#[n(0)] ExecutionId, #[n(1)] Abandoning),
+    /// Remove the histories of the instance that had the id, and ended with this execution.
+    #[n(7)]
+    SweepStart(#[n(0)] ExecutionId),
 }
 
 impl Record {
@@ -210,6 +255,12 @@ impl Record {
             is_guest: false,
             entity: None,
             lock: None,
+            may_abandon_children: false,
+            earlier_starts: Vec::new(),
+            first_attempt: None,
+            continued_at: None,
+            doubt: None,
+            was_guest: false,
         }
     }
 
@@ -239,7 +290,7 @@ impl Record {
         match self.ending {
             Some(ending) => ending.status,
             None if self.suspended => Status::Suspended,
-            None if self.stall.is_some() => Status::Stalled,
+            None if self.stall.is_some() || self.doubt.is_some() => Status::Stalled,
             None if self.is_unstarted() => Status::Pending,
             None => Status::Running,
         }
@@ -247,7 +298,7 @@ impl Record {
 
     /// Whether its code has never run.
     pub fn is_unstarted(&self) -> bool {
-        self.fresh && self.execution.number() == 0
+        self.fresh && self.execution.number() == self.first_number()
     }
 
     /// When it ended.
@@ -290,8 +341,8 @@ impl Record {
     /// The chores for when it ends or is replaced.
     pub(crate) fn last_chores(&self) -> Vec<Chore> {
         let deadline = self.terms.timeout().map(|_| Chore::DropDeadline);
-        let releases = self.chores.iter().filter(|chore| matches!(chore, Chore::Release(_))).cloned();
-        releases
+        let outlasts = |chore: &&Chore| !matches!(chore, Chore::SetDeadline(_) | Chore::DropDeadline);
+        (self.chores.iter().filter(outlasts).cloned())
             .chain(self.lock.clone().map(Chore::Release))
             .chain(deadline)
             .chain(self.binds_children.then_some(Chore::EndChildren(self.execution)))
@@ -349,7 +400,7 @@ impl Record {
         match &self.stall {
             // A message can slip in just before the end, and someone has to throw it away.
             None if !self.is_open() && !self.has_duty() => Wake::OnMessage,
-            _ if self.suspended && !self.has_duty() => Wake::Never,
+            _ if (self.suspended || self.doubt.is_some()) && !self.has_duty() => Wake::Never,
             Some(stall) => stall.retry_at.map_or(Wake::Never, |at| Wake::At(at.due_millis())),
             None if self.has_duty() || self.is_due => Wake::At(0),
             None if self.fresh => Wake::At(self.start_at.map_or(0, Timestamp::due_millis)),

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::de::DeserializeOwned;
 
 use super::{NextNumber, Sequence, Sequences, TaskReport};
-use crate::{Payload, Result, Uuid};
+use crate::{Context, Payload, Result, Uuid};
 
 /// A declared task whose result is a `T`. Give it to the tasks that need it, and to [`Outcome::get`](super::Outcome::get).
 pub struct Task<T> {
@@ -28,6 +28,7 @@ pub struct Place {
 
 /// What a starting task can draw on.
 pub struct Given<'a> {
+    pub(super) context: &'a Context,
     pub(super) tasks: &'a [TaskReport],
     pub(super) sequences: &'a Sequences,
     /// The numbers that it was shown. They count as used once its step is taken.
@@ -70,7 +71,7 @@ impl Needs for NextNumber {
     fn list(&self, _: &mut Vec<Place>) {}
 
     fn read(self, given: &mut Given<'_>) -> Result<Sequence> {
-        let mut sequence = given.sequences.peek(self);
+        let mut sequence = given.sequences.peek(given.context, self);
         if let Some(last) = given.numbers.iter().rfind(|own| own.destination == sequence.destination) {
             sequence.number = last.number.saturating_add(1);
         }

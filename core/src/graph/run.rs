@@ -123,7 +123,8 @@ impl Run {
         // One that was skipped may still have been in a queue.
         let Some(start) = self.tasks[place].start.take() else { return };
         let tasks = &self.journal.report().tasks;
-        let mut given = Given { tasks, sequences: &self.sequences, numbers: Vec::new() };
+        let mut given =
+            Given { context: &self.context, tasks, sequences: &self.sequences, numbers: Vec::new() };
         match start(&self.context, &mut given) {
             Ok(step) => {
                 given.numbers.into_iter().for_each(|number| self.sequences.use_up(number));

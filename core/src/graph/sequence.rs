@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use parking_lot::Mutex;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Context, Uuid};
+use crate::{Context, ExecutionId, Uuid};
 
 /// A task's number at its destination. It is the same for every attempt and after every crash, so a receiver
 /// that has seen all three fields before has a repeat.
@@ -35,7 +35,8 @@ impl Sequence {
 /// A sender's counters, one for each destination. Clones share them.
 ///
 /// Each graph has its own, unless it is [given](super::Graph::sequences) these. To count on after
-/// continue-as-new, pass them in the input.
+/// continue-as-new, pass them in the input. Wherever tasks may run again in another order, as after a retry, a
+/// restart, a rerun or a rewind to a step, the counters begin anew under another sender.
 #[derive(Clone, Debug)]
 pub struct Sequences(Arc<Mutex<Counters>>);
 
@@ -43,16 +44,40 @@ pub struct Sequences(Arc<Mutex<Counters>>);
 struct Counters {
     sender: Uuid,
     last: BTreeMap<String, u64>,
+    /// The run of the code that has drawn from them in this execution.
+    #[serde(skip)]
+    user: Option<(Context, Branch)>,
+}
+
+type Branch = (ExecutionId, Option<u64>);
+
+impl Counters {
+    /// Begins anew if another run of the code may have drawn the numbers that come next.
+    fn follow(&mut self, context: &Context) {
+        let branch @ (seed, fork) = context.branch();
+        let may_be_drawn = match &self.user {
+            Some((_, known)) => *known != branch,
+            // They have come in a payload. Only continue-as-new is sure to hand that to a single run.
+            None => fork.is_some() || context.attempt() > 1 || context.previous_execution_id().is_none(),
+        };
+        if may_be_drawn && context.follows_current_rules() {
+            self.sender = Uuid::new_v5(&self.sender, format!("{seed} {}", fork.unwrap_or(0)).as_bytes());
+            self.last.clear();
+        }
+        self.user = Some((context.clone(), branch));
+    }
 }
 
 impl Sequences {
     /// The counters of a new sender.
     pub fn new(context: &Context) -> Self {
-        Self(Arc::new(Mutex::new(Counters { sender: context.uuid(), last: BTreeMap::new() })))
+        let user = Some((context.clone(), context.branch()));
+        Self(Arc::new(Mutex::new(Counters { sender: context.uuid(), last: BTreeMap::new(), user })))
     }
 
-    pub(super) fn peek(&self, NextNumber(destination): NextNumber) -> Sequence {
-        let counters = self.0.lock();
+    pub(super) fn peek(&self, context: &Context, NextNumber(destination): NextNumber) -> Sequence {
+        let mut counters = self.0.lock();
+        counters.follow(context);
         let number = counters.last.get(&destination).map_or(1, |last| last.saturating_add(1));
         Sequence { sender: counters.sender, destination, number }
     }
@@ -64,7 +89,11 @@ impl Sequences {
 
 impl Serialize for Sequences {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.lock().serialize(serializer)
+        let mut counters = self.0.lock();
+        if let Some((context, _)) = counters.user.clone() {
+            counters.follow(&context);
+        }
+        counters.serialize(serializer)
     }
 }
 

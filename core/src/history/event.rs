@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use minicbor::{Decode, Encode};
 
-use super::{Imprint, Parent, Remarks, TimerOrigin, UnreadEvent};
+use super::{Guards, Imprint, OpenCall, Parent, Precedent, Remarks, TimerOrigin, UnreadEvent};
 use crate::{
     ExecutionId, Failure, InstanceId, Payload, Priority, ScheduledRun, Terms, Timestamp,
     entity::Mail,
@@ -46,6 +46,9 @@ pub enum HistoryEvent {
         /// What it was told by the schedule that started it, if one did.
         #[n(8)]
         scheduled: Option<Box<ScheduledRun>>,
+        /// If other instances had the id before, the number of this one's first execution.
+        #[n(9)]
+        first_number: Option<u32>,
     },
     /// A worker began a turn. The events up to the next turn were committed together.
     #[n(1)]
@@ -98,6 +101,9 @@ pub enum HistoryEvent {
         #[doc(hidden)]
         #[n(12)]
         guest: Option<Box<Imprint>>,
+        /// What keeps its effect from being lost or repeated.
+        #[n(13)]
+        guards: Guards,
     },
     /// An activity returned.
     #[n(3)]
@@ -158,6 +164,9 @@ pub enum HistoryEvent {
         #[doc(hidden)]
         #[n(9)]
         guest: Option<Box<Imprint>>,
+        /// What keeps its effect from being lost or repeated.
+        #[n(10)]
+        guards: Guards,
     },
     /// A sub-orchestration returned.
     #[n(6)]
@@ -253,6 +262,9 @@ pub enum HistoryEvent {
         #[doc(hidden)]
         #[n(5)]
         guest: Option<Box<Imprint>>,
+        /// What keeps its effect from being lost or repeated.
+        #[n(6)]
+        guards: Guards,
     },
     /// A client suspended the instance.
     #[n(13)]
@@ -285,6 +297,10 @@ pub enum HistoryEvent {
         /// Why.
         #[n(0)]
         failure: Failure,
+        /// The numbers of the events that a rewind can take back although steps follow them: failures that the code
+        /// was seen not to need for those steps.
+        #[n(1)]
+        independent: Option<Vec<u64>>,
     },
     /// A client terminated the instance.
     #[n(17)]
@@ -377,6 +393,9 @@ pub enum HistoryEvent {
         /// The child's id, if it is one.
         #[n(1)]
         child: Option<InstanceId>,
+        /// Whether it goes on if it has started.
+        #[cbor(n(2), with = "flag", has_nil)]
+        spares_started: bool,
     },
     /// The code asked an instance to cancel.
     #[n(26)]
@@ -425,6 +444,15 @@ pub enum HistoryEvent {
         /// The execution that draws the random values from here on.
         #[n(3)]
         seed: ExecutionId,
+        /// The numbers of earlier events that no longer count either.
+        #[n(4)]
+        earlier: Option<Vec<u64>>,
+        /// Whether the last event that counts is an action, and the code goes on from just after it.
+        #[cbor(n(5), with = "flag", has_nil)]
+        continues_run: bool,
+        /// Whether it went back to a chosen step, and so may have forgotten later ones.
+        #[cbor(n(6), with = "flag", has_nil)]
+        forgets_steps: bool,
     },
     /// Code in another language ran the turn that has just begun, and chose a version or a patch, or ran for
     /// the first time.
@@ -457,6 +485,9 @@ pub enum HistoryEvent {
         #[doc(hidden)]
         #[n(5)]
         guest: Option<Box<Imprint>>,
+        /// What keeps its effect from being lost or repeated.
+        #[n(6)]
+        guards: Guards,
     },
     /// The code called an entity's operation.
     #[n(32)]
@@ -480,6 +511,9 @@ pub enum HistoryEvent {
         #[doc(hidden)]
         #[n(5)]
         guest: Option<Box<Imprint>>,
+        /// What keeps its effect from being lost or repeated.
+        #[n(6)]
+        guards: Guards,
     },
     /// An operation returned.
     #[n(33)]
@@ -491,6 +525,9 @@ pub enum HistoryEvent {
         /// What it returned.
         #[n(1)]
         output: Payload,
+        /// Whether it is known to have changed nothing and sent nothing.
+        #[cbor(n(2), with = "flag", has_nil)]
+        is_read_only: bool,
     },
     /// An operation failed.
     #[n(34)]
@@ -557,5 +594,57 @@ pub enum HistoryEvent {
         /// The version of the rules.
         #[n(0)]
         version: u8,
+    },
+    /// A saga began to undo its steps.
+    #[n(40)]
+    #[non_exhaustive]
+    UndoBegan {
+        /// Which undoing of this execution it is, from 1.
+        #[n(0)]
+        undo: u32,
+        /// The steps that were taken in the saga. A call is known by its first attempt.
+        #[n(1)]
+        steps: Vec<u32>,
+        /// The names of the compensations, in the order that they run in.
+        #[n(2)]
+        compensations: Vec<String>,
+        /// Whether the compensations are known to undo just those steps.
+        #[n(3)]
+        is_exact: bool,
+    },
+    /// Steps that are taken again will have the idempotency keys that they had.
+    #[n(41)]
+    #[non_exhaustive]
+    KeysInherited {
+        /// One for each such step. With none, every later step gets a new key.
+        #[n(0)]
+        precedents: Vec<Precedent>,
+    },
+    /// A call of an activity goes on although its execution has ended, and has attempts left.
+    #[n(42)]
+    #[non_exhaustive]
+    CallLeftOpen {
+        /// The call.
+        #[n(0)]
+        call: Box<OpenCall>,
+    },
+    /// A step of an earlier execution ended.
+    #[n(43)]
+    #[non_exhaustive]
+    EarlierOutcome {
+        /// That execution.
+        #[n(0)]
+        execution: ExecutionId,
+        /// The event that it would have recorded.
+        #[n(1)]
+        outcome: Box<HistoryEvent>,
+    },
+    /// Another instance took the id. Always the last event.
+    #[n(44)]
+    #[non_exhaustive]
+    Replaced {
+        /// When.
+        #[n(0)]
+        at: Timestamp,
     },
 }

@@ -47,7 +47,8 @@ impl HistoryEvent {
             Self::SideEffect { .. }
             | Self::ValueChanged { .. }
             | Self::Patched { .. }
-            | Self::RulesAdopted { .. } => Role::Marker,
+            | Self::RulesAdopted { .. }
+            | Self::UndoBegan { .. } => Role::Marker,
             Self::Started { .. }
             | Self::TurnStarted { .. }
             | Self::TimerCancelled { .. }
@@ -58,6 +59,10 @@ impl HistoryEvent {
             | Self::Retrying { .. }
             | Self::GuestRan { .. }
             | Self::EntityMail { .. }
+            | Self::KeysInherited { .. }
+            | Self::CallLeftOpen { .. }
+            | Self::EarlierOutcome { .. }
+            | Self::Replaced { .. }
             | Self::Rewound { .. } => Role::Note,
         }
     }
@@ -120,7 +125,43 @@ impl HistoryEvent {
 
     /// Whether another execution follows this event.
     pub(crate) fn hands_over(&self) -> bool {
-        matches!(self, Self::ContinuedAsNew { .. } | Self::Retrying { .. })
+        matches!(self, Self::ContinuedAsNew { .. } | Self::Retrying { .. } | Self::Replaced { .. })
+    }
+
+    /// Whether the code runs no further after this event.
+    pub(crate) fn is_ending(&self) -> bool {
+        matches!(
+            self,
+            Self::Completed { .. }
+                | Self::Failed { .. }
+                | Self::ContinuedAsNew { .. }
+                | Self::Terminated { .. }
+                | Self::Aborted { .. }
+        )
+    }
+
+    /// Whether the code runs when it is given this event.
+    pub(crate) fn runs_code(&self) -> bool {
+        self.role() == Role::Input || matches!(self, Self::TurnStarted { .. })
+    }
+
+    /// Whether it is an attempt of a call, which ends with a result or a failure.
+    pub(crate) fn has_outcome(&self) -> bool {
+        matches!(
+            self,
+            Self::ActivityScheduled { .. } | Self::ChildScheduled { .. } | Self::EntityCalled { .. }
+        )
+    }
+
+    /// Whether it is an outcome that no other history has, and so must be recorded even if it comes after the end.
+    pub(crate) fn is_sole_outcome(&self) -> bool {
+        matches!(
+            self,
+            Self::ActivityCompleted { .. }
+                | Self::ActivityFailed { .. }
+                | Self::OperationCompleted { .. }
+                | Self::OperationFailed { .. }
+        )
     }
 
     pub(crate) fn mail(mail: Mail) -> Self {

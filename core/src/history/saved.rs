@@ -6,7 +6,7 @@
 use minicbor::{Decode, Encode};
 use uuid::Uuid;
 
-use super::{HistoryEvent, Undone, rewind::runs_code};
+use super::{HistoryEvent, Undone};
 use crate::{
     ExecutionId, InstanceId, Invalid,
     format::codec,
@@ -107,7 +107,7 @@ impl SavedHistory {
         let undone = Undone::of(&self.events);
         let mut before = (0..noticed).rev().filter(|&at| !Undone::covers(&undone, at as u64));
         let recorded = before.clone().find(|&at| stuck.recorded() == Some(&self.events[at]));
-        (recorded.or_else(|| before.find(|&at| runs_code(&self.events[at]))).unwrap_or(0), stuck)
+        (recorded.or_else(|| before.find(|&at| self.events[at].runs_code())).unwrap_or(0), stuck)
     }
 }
 

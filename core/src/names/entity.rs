@@ -138,6 +138,10 @@ impl<I, O> Target<I, O> {
         Self { at: Some(time.into()), ..self }
     }
 
+    pub(crate) fn operation(&self) -> &str {
+        &self.operation
+    }
+
     #[doc(hidden)]
     pub fn with(self, input: &I) -> Result<Addressed, Invalid>
     where

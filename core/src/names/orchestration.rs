@@ -32,6 +32,8 @@ pub struct StartOptions {
     pub start_at: Option<Timestamp>,
     pub retry: Option<RetryPolicy>,
     pub terms: Terms,
+    /// Whether the terms say what becomes of it when its parent ends, so that no default applies.
+    pub chooses_parent_end: bool,
 }
 
 impl StartOptions {
@@ -45,6 +47,7 @@ impl StartOptions {
             start_at: None,
             retry: None,
             terms: Terms::NONE,
+            chooses_parent_end: false,
         }
     }
 
@@ -150,16 +153,22 @@ impl<I, O> Orchestration<I, O> {
         self
     }
 
-    /// Runs it again from its start when it fails. Under a client, each attempt is an execution of the one
-    /// instance. Under a parent, each is an instance of its own, and so has its own timeout.
+    /// Runs it again from its start when it fails. Each attempt is an execution under the one id, and
+    /// its steps [keep their idempotency keys](RetryPolicy::keys). Under a parent, each has its own timeout.
     pub const fn retry(mut self, policy: RetryPolicy) -> Self {
         self.options.retry = Some(policy);
         self
     }
 
-    /// Chooses what becomes of a sub-orchestration when its parent ends. By default it runs on.
+    /// Chooses what becomes of a sub-orchestration when its parent ends. The default is
+    /// [`ParentEnd::CancelIfAbandoned`], and for a shielded call or a compensation it is to run on.
     pub fn on_parent_end(mut self, fate: ParentEnd) -> Self {
-        self.options.terms.edit().on_parent_end = fate;
+        (self.options.terms.edit().on_parent_end, self.options.chooses_parent_end) = (fate, true);
+        self
+    }
+
+    pub(crate) fn counted_as_started(mut self) -> Self {
+        self.options.terms.edit().counts_as_started = true;
         self
     }
 

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{State, mailbox::Letter, state::Open};
+use super::{State, calls::Stop, mailbox::Letter, state::Open};
 use crate::{Failure, HistoryEvent, Payload, TimerOrigin, Timestamp};
 
 /// Cells are numbered in the order that they were made, which is the order that waits are served in.
@@ -81,6 +81,7 @@ impl State {
     }
 
     pub(crate) fn poll(&mut self, id: CellId, waker: &Waker) -> Poll<Outcome> {
+        self.before_poll(id);
         let Some(cell) = self.cells.get_mut(&id) else { return Poll::Pending };
         if let Some(outcome) = cell.outcome.take() {
             self.cells.remove(&id);
@@ -100,10 +101,12 @@ impl State {
         }
     }
 
-    /// A call is asked to stop, and ends as it sees fit. Anything else fails at once.
+    /// A call is asked to stop, and ends as it sees fit. A sleep, a wait or a request for a lock fails at once.
     pub(crate) fn cancel(&mut self, id: CellId, what: &str) {
         if self.calls.contains_key(&id) {
-            self.cancel_call(id, what);
+            self.cancel_call(id, what, Stop::Always);
+        } else if self.operations.contains(&id) && self.follows_current_rules() {
+            // The operation runs whatever the caller wants, so the code must learn its true outcome.
         } else if self.cells.get(&id).is_some_and(|cell| cell.outcome.is_none()) {
             self.settle(id, Outcome::Failed(Failure::cancelled(what)));
         }
@@ -148,6 +151,18 @@ impl State {
         if let Some(waker) = waker {
             waker.wake();
         }
+    }
+
+    pub(super) fn is_shielded(&self, id: CellId) -> bool {
+        self.cells.get(&id).is_none_or(|cell| cell.is_shielded)
+    }
+
+    /// Has every waiting future polled again, oldest first, however deep in combinators it lies.
+    pub(crate) fn wake_all(&self) {
+        let mut waiting: Vec<_> =
+            self.cells.iter().filter_map(|(id, cell)| Some((id, cell.waker.as_ref()?))).collect();
+        waiting.sort_unstable_by_key(|(id, _)| **id);
+        waiting.into_iter().for_each(|(_, waker)| waker.wake_by_ref());
     }
 
     /// Makes sure that nothing else can settle the cell, and returns its waker.

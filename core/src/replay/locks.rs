@@ -1,7 +1,7 @@
 //! An orchestration's operations on entities, and the rules that keep its lock from a deadlock.
 
-use super::{CellId, Outcome, State, state::Open};
-use crate::{HistoryEvent, InstanceId, Invalid, names::Addressed};
+use super::{CellId, Outcome, Plan, State, state::Open};
+use crate::{Guards, HistoryEvent, InstanceId, Invalid, names::Addressed};
 
 /// The lock that the code has asked for.
 pub(super) struct Asked {
@@ -26,15 +26,31 @@ impl State {
 
     pub(crate) fn signal(&mut self, Addressed { entity, operation, input, at }: Addressed) {
         let step = self.next_step();
-        self.act(HistoryEvent::EntitySignalled { step, entity, operation, input, at, guest: None });
+        let guards = Guards::default();
+        self.send(HistoryEvent::EntitySignalled { step, entity, operation, input, at, guest: None, guards });
+    }
+
+    /// Records a signal or an event that the code sends.
+    pub(crate) fn send(&mut self, mut event: HistoryEvent) {
+        self.begin_step(&mut event, None);
+        self.act(event);
     }
 
     pub(crate) fn call_entity(&mut self, sent: Addressed, is_shielded: bool) -> CellId {
         let (Addressed { entity, operation, input, at }, step) = (sent, self.next_step());
         let cell = self.cell(is_shielded);
-        self.open.insert(step, Open::Operation(cell));
-        self.act(HistoryEvent::EntityCalled { step, entity, operation, input, at, guest: None });
+        let guards = Guards::default();
+        let mut event =
+            HistoryEvent::EntityCalled { step, entity, operation, input, at, guest: None, guards };
+        self.begin_step(&mut event, Some((cell, Plan { retry: None, total_timeout: None, is_shielded })));
+        self.make_operation(cell, event);
         cell
+    }
+
+    pub(super) fn make_operation(&mut self, cell: CellId, event: HistoryEvent) {
+        self.open.extend(event.new_step().map(|step| (step, Open::Operation(cell))));
+        self.operations.insert(cell);
+        self.act(event);
     }
 
     pub(crate) fn check_lock(&self, entities: Vec<InstanceId>) -> Result<Vec<InstanceId>, Invalid> {

@@ -73,7 +73,7 @@ fn describe(action: Option<&HistoryEvent>) -> String {
         Some(HistoryEvent::ValueChanged { key, .. }) => format!("the mutable side effect {key:?}"),
         Some(HistoryEvent::TimerCancelled { step, .. }) => format!("dropping the timer of step {step}"),
         Some(HistoryEvent::Completed { .. }) => "completion".to_owned(),
-        Some(HistoryEvent::Failed { failure }) => format!("the failure {failure:?}"),
+        Some(HistoryEvent::Failed { failure, .. }) => format!("the failure {failure:?}"),
         Some(HistoryEvent::ContinuedAsNew { .. }) => "continue-as-new".to_owned(),
         _ => "no step".to_owned(),
     }

@@ -1,7 +1,7 @@
 //! What a running orchestration and its machine share, and how news reaches the step that waits for it.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     sync::Arc,
 };
 
@@ -9,9 +9,12 @@ use parking_lot::Mutex;
 
 use super::{
     CellId, Identity, Outcome, Stuck, calls::Call, cells::Cell, locks::Asked, mailbox::Mailbox,
-    markers::Markers,
+    markers::Markers, resumption::Resumption, sagas::Sagas,
 };
-use crate::{ExecutionId, HistoryEvent, InstanceId, Payload, Result, ScheduledRun, Timestamp, UnreadEvent};
+use crate::{
+    ExecutionId, HistoryEvent, InstanceId, Payload, Result, ScheduledRun, Timestamp, UnreadEvent,
+    history::Precedents,
+};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,
@@ -26,6 +29,8 @@ pub(super) enum Open {
     Timer(CellId),
     Backoff(CellId),
     Deadline(CellId),
+    /// An attempt whose call has run out of time.
+    TimedOut(CellId),
     Operation(CellId),
     Lock(CellId),
 }
@@ -76,6 +81,18 @@ pub(crate) struct State {
     /// The open local activities, and whether each is cancelled.
     pub(super) locals: BTreeMap<u32, (HistoryEvent, bool)>,
     pub(super) lock: Option<Asked>,
+    /// The calls of entities that have no outcome yet.
+    pub(super) operations: HashSet<CellId>,
+    pub(crate) sagas: Sagas,
+    pub(super) precedents: Precedents,
+    /// The number of the instance's first execution.
+    pub(crate) first_number: u32,
+    /// How many rewinds the code has come past, and the event of the last that may have forgotten steps.
+    pub(crate) rewinds: u32,
+    pub(crate) fork: Option<u64>,
+    pub(super) resumptions: VecDeque<Resumption>,
+    /// How many steps there were when a call first failed for good.
+    pub(super) steps_at_first_failure: Option<u32>,
     pub(super) mailbox: Mailbox,
     pub(super) markers: Markers,
     /// The version of the rules that the history has adopted so far, or 0.
@@ -97,6 +114,7 @@ impl State {
     /// Records something that the code did.
     pub(crate) fn act(&mut self, action: HistoryEvent) {
         self.actions.push_back(action);
+        self.resume_if_due();
     }
 
     /// Whether `input` is news: an event, or the first answer to something open.
@@ -109,7 +127,7 @@ impl State {
                 true
             }
             HistoryEvent::ActivityCompleted { step, .. } | HistoryEvent::ActivityFailed { step, .. } => {
-                matches!(self.open.get(step), Some(Open::Activity(..)))
+                matches!(self.open.get(step), Some(Open::Activity(..) | Open::TimedOut(..)))
             }
             HistoryEvent::ChildCompleted { step, .. } | HistoryEvent::ChildFailed { step, .. } => {
                 matches!(self.open.get(step), Some(Open::Child(..)))
@@ -145,7 +163,7 @@ impl State {
                 }
                 (step, Outcome::Failed(failure), None)
             }
-            HistoryEvent::OperationCompleted { step, output } => (step, Outcome::Returned(output), None),
+            HistoryEvent::OperationCompleted { step, output, .. } => (step, Outcome::Returned(output), None),
             HistoryEvent::OperationFailed { step, failure } => (step, Outcome::Failed(failure), None),
             HistoryEvent::TimerFired { step } | HistoryEvent::LockGranted { step } => {
                 (step, Outcome::Elapsed, None)
@@ -156,7 +174,13 @@ impl State {
             Some(Open::Activity(cell) | Open::Child(cell)) => {
                 self.attempt_ended(step, cell, outcome, progress)
             }
-            Some(Open::Timer(cell) | Open::Operation(cell)) => self.settle(cell, outcome),
+            Some(Open::Timer(cell)) => self.settle(cell, outcome),
+            Some(Open::Operation(cell)) => {
+                self.operations.remove(&cell);
+                self.step_ended(cell, &outcome);
+                self.settle(cell, outcome);
+            }
+            Some(Open::TimedOut(cell)) => self.step_ended(cell, &outcome),
             Some(Open::Lock(cell)) => self.grant_lock(cell),
             Some(Open::Backoff(cell)) if matches!(outcome, Outcome::Elapsed) => self.try_again(cell),
             Some(Open::Backoff(cell)) => {
@@ -170,7 +194,7 @@ impl State {
 
     pub(super) fn close_step(&mut self, step: u32) -> Option<Open> {
         let open = self.open.remove(&step)?;
-        if let Open::Activity(_) = open {
+        if let Open::Activity(_) | Open::TimedOut(_) = open {
             self.open_activities -= 1;
             self.locals.remove(&step);
         }

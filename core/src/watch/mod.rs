@@ -14,7 +14,7 @@ mod steps;
 pub use spans::place_activity;
 pub(crate) use steps::{Lapse, Steps};
 
-use crate::{Failure, HistoryEvent, InstanceId, format::Record};
+use crate::{Failure, HistoryEvent, InstanceId, Status, format::Record};
 
 /// How an execution closed.
 pub(crate) struct Closing {
@@ -30,10 +30,10 @@ impl Closing {
     pub(crate) fn of(events: &[HistoryEvent]) -> Option<Self> {
         let (how, failure) = match events {
             [.., HistoryEvent::Completed { .. } | HistoryEvent::Terminated { .. }] => (None, None),
-            [.., HistoryEvent::Failed { failure } | HistoryEvent::Aborted { failure, .. }] => {
+            [.., HistoryEvent::Failed { failure, .. } | HistoryEvent::Aborted { failure, .. }] => {
                 (None, Some(failure))
             }
-            [.., HistoryEvent::Failed { failure }, HistoryEvent::Retrying { .. }] => {
+            [.., HistoryEvent::Failed { failure, .. }, HistoryEvent::Retrying { .. }] => {
                 (Some("retried"), Some(failure))
             }
             [.., HistoryEvent::ContinuedAsNew { .. }] => (Some("continued"), None),
@@ -46,6 +46,10 @@ impl Closing {
     pub(crate) fn report(&self, id: &InstanceId, record: &Record) {
         let outcome = self.how.unwrap_or_else(|| record.status().name());
         meters::ended(&record.name, outcome);
+        if let Some(failure) = self.failure.as_ref().filter(|_| record.status() != Status::Cancelled) {
+            // The message can quote a payload, so only the kind is logged.
+            tracing::warn!(instance = %id, kind = failure.kind(), outcome, "the instance has failed");
+        }
         spans::execution(id, record, outcome, self.failure.as_ref());
     }
 }

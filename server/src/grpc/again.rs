@@ -80,7 +80,7 @@ pub(super) async fn rerun(
             (_, None) => {}
         }
     }
-    let new = NewInstance::rerun(id.clone(), original.execution, history, step)?;
+    let new = NewInstance::rerun(id.clone(), (original.id.clone(), original.execution), history, step)?;
     client.clone().create::<()>(id.clone(), new, IfExists::Refuse).await?;
     Ok(proto::InstanceIdResponse { instance_id: id.to_string() })
 }

@@ -66,14 +66,14 @@ async fn read(
     shows_suspensions: bool,
 ) -> Result<(Instance, Vec<proto::HistoryEvent>), Refusal> {
     let instance = call.hub.client.get(id).await?.ok_or_else(|| no_such_instance(id))?;
-    let mut execution = instance.execution;
-    if let Some(wanted) = wanted {
-        execution = execution.numbered(u128::from_str_radix(&wanted, 16).unwrap_or_default() as u32);
-        if execution.to_string() != wanted {
-            return Err(tonic::Status::not_found(format!("the instance {id:?} has no such execution")).into());
-        }
+    let number = wanted.as_ref().map(|wanted| u128::from_str_radix(wanted, 16).unwrap_or_default() as u32);
+    let history =
+        call.hub.client.history(id).execution(number.unwrap_or(instance.execution.number())).save().await?;
+    let execution = history.execution_id();
+    if wanted.is_some_and(|wanted| wanted != execution.to_string()) {
+        return Err(tonic::Status::not_found(format!("the instance {id:?} has no such execution")).into());
     }
-    let script = Script::new(call.hub.client.history(id).execution(execution.number()).await?);
+    let script = Script::new(history.into_events());
     let events = Scene { dialect, id: &instance.id, execution, script: &script, shows_suspensions }
         .encode(script.events());
     Ok((instance, events))

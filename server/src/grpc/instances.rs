@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use outlast_client::{Client, Error, Event, IfExists, Instance};
+use outlast_client::{Error, Event, IfExists, Instance};
 use outlast_core::{
     InstanceId, Status,
-    backend::{Key, Topic},
-    engine::{NewInstance, Record, children, route::DEFAULT_QUEUE},
+    backend::Topic,
+    engine::{NewInstance, clashing_descendant, route::DEFAULT_QUEUE},
     limits::PAYLOAD_BYTES,
 };
 use prost::encoding::WireType;
@@ -47,7 +47,8 @@ pub(super) async fn start(
         let replaceable = match request.orchestration_id_reuse_policy {
             Some(policy) => policy.replaceable_status.into_iter().flat_map(from_status).copied().collect(),
             None if request.enforce_unique_instance_id || !status.is_ended() => Vec::new(),
-            None if has_running_child(client, &id).await? => Vec::new(),
+            // SDKs make a child's id from its parent's, so the new parent would find that id taken.
+            None if clashing_descendant(client.store(), &id).await?.is_some() => Vec::new(),
             None => ENDED.to_vec(),
         };
         if replaceable.contains(&status) {
@@ -59,24 +60,6 @@ pub(super) async fn start(
         Ok(_) => Ok(proto::InstanceIdResponse { instance_id: id.to_string() }),
         Err(error @ Error::NotEnded { .. }) => Err(tonic::Status::already_exists(error.to_string()).into()),
         Err(error) => Err(error.into()),
-    }
-}
-
-/// SDKs make a child's id from its parent's, so the new parent would find those ids taken.
-pub(crate) async fn has_running_child(client: &Client, id: &InstanceId) -> Result<bool, Error> {
-    let (store, mut first) = (client.store(), Key::MIN);
-    loop {
-        let page = children(store, id, first).await?;
-        let Some((last, ..)) = page.last() else { return Ok(false) };
-        first = last.next();
-        for (_, child, execution) in page {
-            let record = Record::read_if_sound(store.instance(&child).await?.as_ref())?;
-            if record
-                .is_some_and(|record| record.execution.same_start(execution) && !record.status().is_ended())
-            {
-                return Ok(true);
-            }
-        }
     }
 }
 
@@ -141,7 +124,7 @@ pub(super) async fn raise(call: Call, request: proto::RaiseEventRequest) -> Resu
 
 pub(super) async fn terminate(call: Call, request: proto::TerminateRequest) -> Result<(), Refusal> {
     let terminating = call.hub.client.terminate(request.instance_id).verbatim(payload(request.output));
-    Ok(if request.recursive { terminating.cascade() } else { terminating }.await?)
+    Ok(if request.recursive { terminating.cascade() } else { terminating.spare_children() }.await?)
 }
 
 /// Every termination here skips the worker.

@@ -20,7 +20,7 @@ use axum::{
     routing::post,
 };
 use call::{Call, serve};
-pub(crate) use instances::{ENDED, has_running_child};
+pub(crate) use instances::ENDED;
 use tonic::{Status, service::Routes};
 
 use crate::{Permission, StoreService, access::Caller, sidecar::Hub};

@@ -54,7 +54,17 @@ pub(super) async fn create_hub(call: Call, request: proto::CreateTaskHubRequest)
 
 pub(super) async fn empty_hub(call: Call, (): ()) -> Result<(), Refusal> {
     call.hub.client.list().terminate_all().await?;
-    call.hub.client.list().purge_all().await?;
+    // Those that had ended may have left calls open, which nothing is to wait for.
+    let mut after = None;
+    loop {
+        let page = call.hub.client.list().after(after).await?;
+        let ids = page.instances.iter().map(|instance| instance.id.to_string()).collect();
+        Purger { client: &call.hub.client, cascades: false, is_forced: true }.many(ids).await?;
+        after = page.next;
+        if after.is_none() {
+            break;
+        }
+    }
     call.hub
         .client
         .entities()
@@ -76,7 +86,7 @@ impl Purger<'_> {
         if self.cascades { purging.cascade() } else { purging }.await
     }
 
-    /// It passes over those that have not ended.
+    /// It passes over those that have not ended, or have left a call open.
     async fn many(self, ids: Vec<String>) -> Result<u64, Error> {
         // In a cascade, two of them can be parent and child, and must not both count the child.
         let purged = stream::iter(ids).map(|id| self.one(id)).buffer_unordered(if self.cascades {
@@ -84,8 +94,9 @@ impl Purger<'_> {
         } else {
             AT_ONCE
         });
-        let spared =
-            purged.map(|purged| if matches!(purged, Err(Error::NotEnded { .. })) { Ok(0) } else { purged });
+        let spared = purged.map(|purged| {
+            if matches!(purged, Err(Error::NotEnded { .. } | Error::Unsafe { .. })) { Ok(0) } else { purged }
+        });
         spared.try_fold(0, async |sum, count| Ok(sum + count)).await
     }
 
@@ -105,7 +116,12 @@ impl Purger<'_> {
         let (mut count, mut after) = (0, None);
         loop {
             let page = list.clone().after(after).await?;
-            let ids = page.instances.iter().map(|instance| instance.id.to_string()).collect();
+            let mut ids = Vec::new();
+            for instance in &page.instances {
+                if !list.spares(instance).await? {
+                    ids.push(instance.id.to_string());
+                }
+            }
             count += Self { is_forced: false, ..self }.many(ids).await?;
             after = page.next;
             if after.is_none() || limit.is_some_and(|limit| began.elapsed() >= limit) {

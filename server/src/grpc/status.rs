@@ -18,7 +18,7 @@ impl From<Error> for Refusal {
             Error::NotFound { id, .. } => return no_such_instance(id),
             Error::NoSuchExecution { .. } => Code::NotFound,
             Error::AlreadyExists { .. } => Code::AlreadyExists,
-            Error::Ended { .. } | Error::NotEnded { .. } | Error::NotFailed { .. } => {
+            Error::Ended { .. } | Error::NotEnded { .. } | Error::NotFailed { .. } | Error::Unsafe { .. } => {
                 Code::FailedPrecondition
             }
             Error::Invalid(Invalid::TooLarge { limit: PAYLOAD_BYTES, .. })

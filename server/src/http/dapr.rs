@@ -8,6 +8,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use outlast_client::{Error, Event, Instance, Payload, Status};
+use outlast_core::engine::clashing_descendant;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema, openapi::Required};
 
@@ -20,7 +21,7 @@ use super::{
 use crate::{
     Permission::{Create, Purge, RaiseEvent, Read, Steer},
     access::Caller,
-    grpc::{ENDED, has_running_child},
+    grpc::ENDED,
     view::{Json, Time},
 };
 
@@ -151,7 +152,7 @@ async fn start(
         && status.is_ended()
         && caller.may(Steer)
         && caller.may(Purge)
-        && !has_running_child(&api.client, id).await.map_err(&failed)?
+        && clashing_descendant(api.client.store(), id).await.map_err(|fault| failed(fault.into()))?.is_none()
     {
         started = start().replacing(ENDED.to_vec()).await;
     }

@@ -61,7 +61,8 @@ impl From<Error> for Problem {
             | Error::ScheduleExists { .. }
             | Error::Ended { .. }
             | Error::NotEnded { .. }
-            | Error::NotFailed { .. } => StatusCode::CONFLICT,
+            | Error::NotFailed { .. }
+            | Error::Unsafe { .. } => StatusCode::CONFLICT,
             Error::Refused { .. } => StatusCode::FORBIDDEN,
             Error::QueryFailed { .. } => StatusCode::UNPROCESSABLE_ENTITY,
             Error::NoWorker { .. } | Error::Timeout { .. } => StatusCode::GATEWAY_TIMEOUT,

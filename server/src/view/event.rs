@@ -169,6 +169,21 @@ impl Event {
             E::Aborted { failure, .. } => of("aborted").failing(failure),
             E::Retrying { start_at, .. } => of("retrying").due(Some(*start_at)),
             E::Rewound { undone, .. } => Self { undoes: Some(*undone), ..of("rewound") },
+            E::UndoBegan { steps, compensations, .. } => Self {
+                of_step: steps.first().copied(),
+                name: Some(compensations.join(", ")),
+                ..of("undo_began")
+            },
+            E::KeysInherited { .. } => of("keys_inherited"),
+            E::CallLeftOpen { call, .. } => {
+                Self { kind: "call_left_open", ..Self::describe(call.attempt()) }.due(call.start_at())
+            }
+            // Its step is one of another history, and would pass for one of this.
+            E::EarlierOutcome { outcome, .. } => {
+                let outcome = Self::describe(outcome);
+                Self { kind: "earlier_outcome", step: None, of_step: outcome.step, ..outcome }
+            }
+            E::Replaced { .. } => of("replaced"),
             E::GuestRan { .. } => of("guest_ran"),
             E::EntitySignalled { step, entity, operation, input, at, .. } => {
                 of_step("entity_signalled", step).on([entity]).call(operation, input).due(*at)

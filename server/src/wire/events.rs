@@ -204,9 +204,9 @@ pub(crate) fn activity_request(
     call: &HistoryEvent,
     terms: &Terms,
 ) -> Option<proto::ActivityRequest> {
-    let HistoryEvent::ActivityScheduled { name, input, step, first_step, .. } = call else { return None };
+    let HistoryEvent::ActivityScheduled { name, input, .. } = call else { return None };
     // Rust's retries are steps of their own, and Dapr's activities expect an id that stays the same.
-    let label = Some(format!("{}:{}", ticket.execution, first_step.unwrap_or(*step)));
+    let label = call.idempotency_key(ticket.execution).map(|key| key.replace('-', ":"));
     let imprint = call.imprint().cloned().unwrap_or(Imprint { label, ..Imprint::default() });
     Some(proto::ActivityRequest {
         name: name.clone(),

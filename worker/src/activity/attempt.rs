@@ -58,7 +58,7 @@ pub(super) struct Attempt {
     pub(super) task: Option<Held>,
     pub(super) name: String,
     pub(super) step: u32,
-    pub(super) first_step: u32,
+    pub(super) idempotency_key: String,
     pub(super) number: u32,
     pub(super) priority: Priority,
     timeout: Option<Duration>,
@@ -103,13 +103,13 @@ impl Ready {
         task: Option<Held>,
         stored: Option<Payload>,
     ) -> Result<Self, String> {
+        let idempotency_key = event.idempotency_key(execution).unwrap_or_default();
         let HistoryEvent::ActivityScheduled {
             step,
             name,
             input,
             attempt,
             progress,
-            first_step,
             timeout,
             heartbeat_timeout,
             priority,
@@ -130,7 +130,7 @@ impl Ready {
             task,
             name,
             step,
-            first_step: first_step.unwrap_or(step),
+            idempotency_key,
             number: attempt,
             timeout,
             heartbeat_timeout,
@@ -162,7 +162,9 @@ impl Ready {
 
     async fn run_in(self, span: &Span, dropped: impl Future<Output = ()>) -> Option<HistoryEvent> {
         let Self(attempt, handler, input) = self;
-        let was_cancelled = || attempt.signal.reason.get() == Some(&Interruption::Cancelled);
+        let was_cancelled = || {
+            matches!(attempt.signal.reason.get(), Some(Interruption::Cancelled | Interruption::Terminated))
+        };
         let work = async {
             if was_cancelled() {
                 return Ok(Err(attempt.cancelled()));
@@ -258,16 +260,27 @@ impl Attempt {
     }
 
     pub(super) async fn why_lost(&self) -> Interruption {
-        let Some(store) = &self.store else { return Interruption::LeaseLost };
-        let is_terminated = match store.clone().patience(store.lease()).instance(&self.instance).await {
+        let has_ended = |record: &Record| matches!(record.status(), Status::Terminated | Status::Failed);
+        if self.is_terminated(has_ended).await { Interruption::Terminated } else { Interruption::LeaseLost }
+    }
+
+    /// Why its task is marked as cancelled.
+    pub(super) async fn why_cancelled(&self) -> Interruption {
+        if self.is_terminated(Record::was_cut_short).await {
+            Interruption::Terminated
+        } else {
+            Interruption::Cancelled
+        }
+    }
+
+    async fn is_terminated(&self, has_ended: impl Fn(&Record) -> bool) -> bool {
+        let Some(store) = &self.store else { return false };
+        match store.clone().patience(store.lease()).instance(&self.instance).await {
             Ok(None) => true,
             Ok(Some(stored)) => Record::read(&stored).is_ok_and(|record| {
-                matches!(record.status(), Status::Terminated | Status::Failed)
-                    || record.is_purging()
-                    || !record.execution.same_start(self.execution)
+                has_ended(&record) || record.is_purging() || !record.execution.same_start(self.execution)
             }),
             Err(_) => false,
-        };
-        if is_terminated { Interruption::Terminated } else { Interruption::LeaseLost }
+        }
     }
 }

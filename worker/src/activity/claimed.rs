@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use outlast_core::{
-    Failure, Payload,
+    Failure, HistoryEvent, Payload,
     backend::{Op, StoredTask},
     engine::{Fault, Inheritance, Job, Record, check_unsealed, keys, route::Address},
 };
 
-use super::{Call, Task};
+use super::{Call, Task, unrecorded::AttemptId};
 use crate::{
     guest,
     lease::Grant,
@@ -45,6 +45,15 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
         Err(fault) => Err(fault),
     };
     match loaded {
+        Ok(call) if let Some((attempt, outcome)) = own_result(&shared, &stored, &call) => {
+            task.finish(call.execution, outcome, Some(attempt)).await;
+        }
+        Ok(Call { execution, event: HistoryEvent::ActivityScheduled { guards, .. }, .. })
+            if guards.deadline().is_some_and(|deadline| deadline <= shared.claimed_at(&stored)) =>
+        {
+            let text = format!("activity {name:?} had not started by the end of its total timeout");
+            task.fail(execution, Failure::new(Failure::TIMEOUT, text)).await;
+        }
         Ok(call) if let Some(guests) = &shared.registry.guests => {
             let hosting = guest::run_task(&shared, guests, &stored, &task.kept, call);
             report(id, "waiting for a guest's activity", Box::pin(hosting).await);
@@ -62,6 +71,16 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
         }
         Err(fault) => report(id, "reading an activity's input", Err(fault)),
     }
+}
+
+/// The result that this worker has from an earlier delivery of the task, if it has one.
+fn own_result(shared: &Shared, task: &StoredTask, call: &Call) -> Option<(AttemptId, HistoryEvent)> {
+    let (HistoryEvent::ActivityScheduled { attempt, .. }, 2..) = (&call.event, task.schedule.deliveries)
+    else {
+        return None;
+    };
+    let attempt = (call.event.idempotency_key(call.execution)?, *attempt);
+    shared.unrecorded.recall(&(task.instance.clone(), task.key), &attempt).map(|outcome| (attempt, outcome))
 }
 
 /// The key still says which step the task was for, so the orchestration can be told, unless it was replaced.

@@ -8,7 +8,7 @@ use std::{
 
 use outlast_core::{
     Failure, InstanceId, Payload, Priority, Result,
-    backend::{Change, Expect, Op, TaskStart},
+    backend::{Change, Expect, Op, Scan, TaskStart},
     engine::Store,
     limits::PROGRESS_BYTES,
 };
@@ -88,9 +88,10 @@ impl ActivityContext {
     }
 
     /// A text that is the same for every attempt and every run of this call, and for no other call. Pass it
-    /// to a service that drops repeats.
+    /// to a service that drops repeats. The call keeps it through a rewind, and through a retry or a restart of an
+    /// instance that did not complete, unless its input differs or a saga has undone it.
     pub fn idempotency_key(&self) -> String {
-        format!("{}-{}", self.0.execution, self.0.first_step)
+        self.0.idempotency_key.clone()
     }
 
     /// The memo of the instance that called it.
@@ -116,8 +117,10 @@ impl ActivityContext {
         let stored = self.store(progress).await;
         self.0.progress.lock().1 = Instant::now();
         match self.0.signal.reason.get() {
-            Some(Interruption::Cancelled | Interruption::TimedOut) => Err(self.interrupted().await.into()),
-            _ => stored,
+            None | Some(Interruption::Shutdown) => stored,
+            // The store has just said whether the lease of a task holds.
+            Some(Interruption::LeaseLost) if self.0.task.is_some() => stored,
+            Some(_) => Err(self.interrupted().await.into()),
         }
     }
 
@@ -140,7 +143,14 @@ impl ActivityContext {
             .applied(Change::new(instance.clone(), Expect::Any).op(update))
             .await
         {
-            Ok(true) => Ok(()),
+            Ok(true) => {
+                let own =
+                    store.backend().tasks(Scan::new(instance.clone(), 1).range(*key, *key).keys_only()).await;
+                if own.is_ok_and(|tasks| tasks.iter().any(|task| task.schedule.cancelled)) {
+                    self.0.interrupt(self.0.why_cancelled().await);
+                }
+                Ok(())
+            }
             Ok(false) => {
                 self.0.interrupt(self.0.why_lost().await);
                 Err(Failure::from(self.interrupted().await))

@@ -83,7 +83,9 @@ impl Local {
             let Some(event) = event else { return };
             let result =
                 ActivityResult { key: keys::activity(execution, step), token: None, execution, event };
-            if let Some(finished) = running.hand_in(Finished { result, slot: None, kept: None }) {
+            if let Some(finished) =
+                running.hand_in(Finished { result, slot: None, kept: None, remembered: None })
+            {
                 finished.post(worker.clone(), id).await;
             }
         });

@@ -9,6 +9,7 @@ mod observer;
 mod report;
 mod run;
 mod threads;
+mod unrecorded;
 
 pub(crate) use attempt::{Call, run_hosted};
 pub(crate) use claimed::run_claimed;
@@ -20,3 +21,4 @@ pub(crate) use observer::Watchers;
 pub use observer::{Observer, Outcome};
 pub(crate) use run::{Finished, Task};
 pub(crate) use threads::{Pool, Threads};
+pub(crate) use unrecorded::Unrecorded;

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::{
     Call, Interruption,
     attempt::{Attempt, Held, Ready},
+    unrecorded::{AttemptId, Remembered},
 };
 use crate::{
     instance::Running,
@@ -42,6 +43,7 @@ pub(crate) struct Finished {
     pub(crate) slot: Option<Slot>,
     #[expect(dead_code, reason = "it is kept for its drop")]
     pub(super) kept: Option<Kept>,
+    pub(super) remembered: Option<Remembered>,
 }
 
 impl Task {
@@ -73,7 +75,9 @@ impl Task {
         };
         let (attempt, permits) = (ready.0.clone(), std::mem::take(&mut self.permits));
         match ready.run(permits, &self.shared.watchers, self.watch(&attempt)).await {
-            Some(event) => self.finish(execution, event).await,
+            Some(event) => {
+                self.finish(execution, event, Some((attempt.idempotency_key.clone(), attempt.number))).await
+            }
             None => self.hand_back().await,
         }
     }
@@ -106,7 +110,7 @@ impl Task {
                     attempt.interrupt(if is_certain { attempt.why_lost().await } else { Interruption::LeaseLost });
                 }
                 () = self.shared.stopping.cancelled() => attempt.interrupt(Interruption::Shutdown),
-                () = self.kept.cancelled.notified() => attempt.interrupt(Interruption::Cancelled),
+                () = self.kept.cancelled.notified() => attempt.interrupt(attempt.why_cancelled().await),
             }
             pending::<()>().await;
         };
@@ -116,18 +120,27 @@ impl Task {
     /// Fails the activity without running it.
     pub(super) async fn fail(self, execution: ExecutionId, failure: Failure) {
         let (step, outcome): (_, Result<Payload>) = (self.key.index as u32, Err(failure.permanent()));
-        self.finish(execution, HistoryEvent::activity_ended(step, outcome, Payload::default())).await;
+        self.finish(execution, HistoryEvent::activity_ended(step, outcome, Payload::default()), None).await;
     }
 
-    async fn finish(self, execution: ExecutionId, event: HistoryEvent) {
+    pub(super) async fn finish(
+        self,
+        execution: ExecutionId,
+        event: HistoryEvent,
+        attempt: Option<AttemptId>,
+    ) {
         let Self { shared, instance, key, token, kept, slot, permits, running } = self;
         drop(permits);
+        let remembered = attempt.map(|attempt| {
+            shared.unrecorded.remember((instance.clone(), key), token, attempt, event.clone())
+        });
         // A result whose lease is in doubt goes alone, so that it cannot get a whole turn refused.
         let is_sound = !kept.lost.is_cancelled();
         let mut finished = Some(Finished {
             result: ActivityResult { key, token: Some(token), execution, event },
             slot: Some(slot),
             kept: Some(kept),
+            remembered,
         });
         if is_sound {
             finished = finished.and_then(|finished| running.hand_in(finished));
@@ -162,10 +175,10 @@ impl Task {
 impl Finished {
     /// The slow path: the result goes through the inbox, to whichever worker takes the instance next.
     pub(crate) async fn post(self, shared: Arc<Shared>, instance: InstanceId) {
-        report(
-            &instance,
-            "recording an activity's result",
-            Box::pin(self.result.post(&shared.store, &instance)).await,
-        );
+        let posted = Box::pin(self.result.post(&shared.store, &instance)).await;
+        if let (Ok(false) | Err(_), Some(remembered)) = (&posted, self.remembered) {
+            remembered.keep();
+        }
+        report(&instance, "recording an activity's result", posted.map(drop));
     }
 }

@@ -145,8 +145,9 @@ impl Hold {
             } else if record.ended_at().is_some() {
                 return Ok(Box::pin(self.owner.discard_mail()).await?);
             }
-            let is_parked =
-                record.suspended || record.stall.as_ref().is_some_and(|stall| stall.retry_at.is_none());
+            let is_parked = record.suspended
+                || record.doubt.is_some()
+                || record.stall.as_ref().is_some_and(|stall| stall.retry_at.is_none());
             let is_early = record
                 .start_at
                 .is_some_and(|start| record.fresh && start.as_millis() > self.claimed_at.as_millis());

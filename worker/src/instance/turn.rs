@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use outlast_core::{
     HistoryEvent, Priority,
-    engine::{Intake, Turn, keys, meters},
+    engine::{HistoryReader, Identity, Intake, Position, Turn, independent_failures, keys, meters},
 };
 use tokio::time::Instant;
 
@@ -13,7 +13,7 @@ use super::{
     warm::Warm,
 };
 use crate::{
-    activity::{Call, Task},
+    activity::{Call, Finished, Task},
     lease::Grant,
     scheduling::Seat,
 };
@@ -28,7 +28,7 @@ impl Hold {
         {
             self.results.push(finished);
         }
-        self.post_repeats();
+        self.post_others();
         let mut intake = Intake::new(self.owner.record());
         if read_inbox {
             intake = Box::pin(Intake::read(&self.owner, self.results.len())).await?;
@@ -37,9 +37,12 @@ impl Hold {
                 Box::pin(self.owner.check_unchanged()).await?;
             }
         }
-        self.results.iter().for_each(|finished| intake.add(&self.owner, &finished.result));
+        self.results.iter().for_each(|finished| intake.add(&finished.result));
         let (now, began) = (self.shared.store.now().max(self.store_time()), Instant::now());
-        let turn = warm.run(&self.shared, move |machine, _| intake.run(machine, now)).await??;
+        let mut turn = warm.run(&self.shared, move |machine, _| intake.run(machine, now)).await??;
+        if turn.is_failing() && warm.machine().went_on_after_failure() {
+            Box::pin(self.find_independent_failures(&mut turn)).await?;
+        }
         if turn.is_empty() && self.results.is_empty() && self.owner.record().stall.is_none() {
             return Ok(false);
         }
@@ -49,18 +52,25 @@ impl Hold {
 
         let execution = self.owner.record().execution;
         let cancelled = turn.events().iter().filter_map(|event| match *event {
-            HistoryEvent::StepCancelled { step, child: None, .. } => Some(keys::activity(execution, step)),
+            HistoryEvent::StepCancelled { step, child: None, spares_started: false, .. } => {
+                Some(keys::activity(execution, step))
+            }
             _ => None,
         });
         let cancelled: HashSet<_> = cancelled.collect();
         // An activity that is cancelled as it is scheduled should not start, and its queue sees to that.
-        let offers = if cancelled.is_empty() { self.offers(&turn) } else { Vec::new() };
+        let stops = turn.is_failing()
+            || turn.events().iter().any(|event| matches!(event, HistoryEvent::StepCancelled { .. }));
+        let offers = if stops { Vec::new() } else { self.offers(&turn) };
+        let recorded = self.results.len() - turn.late_results();
         let keep = self.is_worth_keeping(warm, &turn, !offers.is_empty());
         let steps: Vec<u32> = offers.iter().map(|(step, ..)| *step).collect();
         let grant = Grant { token: self.token, asked_at: Instant::now() };
         let committed = self.owner.commit(turn, &steps, keep).await?;
         meters::turn(&self.owner.record().name, began.elapsed());
-        self.results.clear();
+        for late in self.results.drain(..).skip(recorded) {
+            self.shared.spawn(late.post(self.shared.clone(), self.owner.id().clone()));
+        }
         warm.committed(self.owner.record());
         if !cancelled.is_empty() {
             self.shared.keeper.cancel(self.owner.id(), &cancelled);
@@ -94,14 +104,34 @@ impl Hold {
             }
     }
 
-    /// A worker that lost a task's lease can claim the task again, and so have two results for it. A write
-    /// names each task once, so the second goes through the inbox, and the store decides which is current.
-    fn post_repeats(&mut self) {
-        if self.results.len() > 1 {
-            let mut tasks = HashSet::with_capacity(self.results.len());
-            for repeat in self.results.extract_if(.., |finished| !tasks.insert(finished.result.key)) {
-                self.shared.spawn(repeat.post(self.shared.clone(), self.owner.id().clone()));
-            }
+    /// Has a failing turn say which earlier failures a rewind can take back.
+    async fn find_independent_failures(&self, turn: &mut Turn) -> Result<(), Stop> {
+        let (id, record) = (self.owner.id(), self.owner.record());
+        let Some(code) = self.shared.registry.orchestration(record.address()).cloned() else { return Ok(()) };
+        let reader =
+            HistoryReader::new(&self.shared.store, id, record.execution, &record.log, Position::default());
+        let (mut history, identity) = (reader.rest().await?, Identity::new(id.clone(), record));
+        history.extend_from_slice(turn.events());
+        let trial = self
+            .shared
+            .runner
+            .run(move |pulse| independent_failures(&identity, &code, &history, || pulse.beat()));
+        turn.set_independent_failures(trial.await?);
+        Ok(())
+    }
+
+    /// Sends through the inbox the results that this turn cannot take: those of earlier executions, and repeats.
+    ///
+    /// A worker that lost a task's lease can claim the task again, and so have two results for it. A write names each
+    /// task once, so the store must decide which is current.
+    fn post_others(&mut self) {
+        let (execution, has_many, mut tasks) =
+            (self.owner.record().execution, self.results.len() > 1, HashSet::new());
+        let is_other = |Finished { result, .. }: &mut Finished| {
+            result.execution != execution || (has_many && !tasks.insert(result.key))
+        };
+        for other in self.results.extract_if(.., is_other) {
+            self.shared.spawn(other.post(self.shared.clone(), self.owner.id().clone()));
         }
     }
 

@@ -70,7 +70,12 @@ impl Owner {
             None if cleaning.removes && !standing.has_state() && standing.backlog() == 0 => {
                 if !self.record.has_duty() && !self.has_messages().await? {
                     let at = self.record.updated_at;
-                    let ending = Some(Ending { status: Status::Completed, at, event: Position::default() });
+                    let ending = Some(Ending {
+                        status: Status::Completed,
+                        at,
+                        event: Position::default(),
+                        manner: None,
+                    });
                     let next =
                         Record { ending, duty: Some(Duty::Retire), stall: None, ..self.record.clone() };
                     self.write(Some(next), Vec::new(), true).await?;

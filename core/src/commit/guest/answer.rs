@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::{Imprint, Purpose, Remarks, Script};
 use crate::{
-    Failure, HistoryEvent, InstanceId, Invalid, Payload, TimerOrigin, Timestamp, UnreadEvent,
+    Failure, Guards, HistoryEvent, InstanceId, Invalid, ParentEnd, Payload, TimerOrigin, Timestamp,
+    UnreadEvent,
     entity::{lock_set, parse_entity_id},
     format::{Record, route},
     limits::{CUSTOM_STATUS_BYTES, PAYLOAD_BYTES, at_most, check_name, check_tags},
@@ -142,7 +143,7 @@ impl Answer {
 
     /// Adds its events to those of the turn.
     pub(super) fn record(self, script: &Script, record: &Record, turn: &mut Vec<HistoryEvent>) {
-        let mut step = script.last_step;
+        let (mut step, mut precedents) = (script.last_step, script.precedents.clone());
         let is_call = |event: &HistoryEvent| matches!(event, HistoryEvent::ActivityScheduled { .. });
         let mut backlog = script.open_steps().filter(|event| is_call(event)).count();
         let mut held = record.lock.as_ref().and_then(|lock| script.step(lock.step)).cloned();
@@ -150,6 +151,7 @@ impl Answer {
             // The same as the guest's number wherever it can be, since people read both.
             step = step.saturating_add(1).max(imprint.id.try_into().unwrap_or(0));
             let mut event = action.event(step, imprint, record, backlog);
+            precedents.apply(&mut event, record.execution);
             match (&mut event, &held) {
                 (HistoryEvent::LockRequested { .. }, _) => held = Some(event.clone()),
                 (
@@ -171,7 +173,10 @@ impl Answer {
         let withdrawn: Vec<_> = withdrawn.collect();
         turn.extend(withdrawn);
         turn.push(
-            end.event(record).unwrap_or_else(|invalid| HistoryEvent::Failed { failure: invalid.into() }),
+            end.event(record).unwrap_or_else(|invalid| HistoryEvent::Failed {
+                failure: invalid.into(),
+                independent: None,
+            }),
         );
     }
 }
@@ -186,7 +191,11 @@ impl Action {
     ) -> HistoryEvent {
         if let Self::Child { options, .. } = &mut self {
             options.terms = std::mem::take(&mut options.terms).inheriting(&record.terms);
+            if !imprint.is_detached {
+                options.terms.edit().on_parent_end = ParentEnd::CancelIfAbandoned;
+            }
         }
+        let guards = Guards::default();
         imprint.refusal = self.check(&imprint).err().map(Failure::from);
         let is_refused = imprint.refusal.is_some();
         let kept = |payload| if is_refused { Payload::default() } else { payload };
@@ -211,6 +220,7 @@ impl Action {
                 priority: None,
                 depth: Some(route::depth(backlog)).filter(|&depth| depth > 0),
                 guest: Some(Box::new(imprint)),
+                guards,
             },
             Self::Child { options, input } => HistoryEvent::ChildScheduled {
                 step,
@@ -223,6 +233,7 @@ impl Action {
                 start_at: options.start_at,
                 terms: options.terms,
                 guest: Some(Box::new(imprint)),
+                guards,
             },
             Self::Timer { fire_at } => {
                 let origin = match &imprint.purpose {
@@ -235,15 +246,23 @@ impl Action {
                 let instance = InstanceId::new(&target).unwrap_or_else(|_| stand_in());
                 imprint.label = (instance.as_str() != target).then_some(target);
                 let (data, guest) = (kept(data), Some(Box::new(imprint)));
-                HistoryEvent::EventSent { step, instance, name, data, wants_receipt: false, guest }
+                HistoryEvent::EventSent { step, instance, name, data, wants_receipt: false, guest, guards }
             }
             Self::Signal { entity, operation, input, at } => {
                 let (entity, guest) = named(entity, imprint);
-                HistoryEvent::EntitySignalled { step, entity, operation, input: kept(input), at, guest }
+                HistoryEvent::EntitySignalled {
+                    step,
+                    entity,
+                    operation,
+                    input: kept(input),
+                    at,
+                    guest,
+                    guards,
+                }
             }
             Self::Call { entity, operation, input, at } => {
                 let (entity, guest) = named(entity, imprint);
-                HistoryEvent::EntityCalled { step, entity, operation, input: kept(input), at, guest }
+                HistoryEvent::EntityCalled { step, entity, operation, input: kept(input), at, guest, guards }
             }
             Self::Lock { entities } => {
                 let entities = lock_set(entities).unwrap_or_default();
@@ -293,7 +312,7 @@ impl End {
         };
         Ok(match self {
             Self::Completed(output) => HistoryEvent::Completed { output: checked(output, "the result")? },
-            Self::Failed(failure) => HistoryEvent::Failed { failure },
+            Self::Failed(failure) => HistoryEvent::Failed { failure, independent: None },
             Self::Terminated(output) => {
                 HistoryEvent::Terminated { at: record.updated_at, output: checked(output, "the result")? }
             }

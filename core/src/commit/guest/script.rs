@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::Remarks;
-use crate::{HistoryEvent, Timestamp, history::Timeline};
+use crate::{
+    HistoryEvent, Timestamp,
+    history::{Precedents, Timeline},
+};
 
 /// The events of an execution that count, in the order that a guest expects: each turn begins with its
 /// `TurnStarted`, and the first turn has the `Started` event and what came with it.
@@ -16,13 +19,15 @@ pub struct Script {
     /// All that the guest has said of its turns.
     pub(super) said: Option<Remarks>,
     has_turn: bool,
+    pub(super) precedents: Precedents,
 }
 
 impl Script {
     /// From a whole history.
     pub fn new(history: Vec<HistoryEvent>) -> Self {
-        let last_step = history.iter().filter_map(HistoryEvent::new_step).max().unwrap_or(0);
-        let mut places = Timeline::new(&history).places().collect::<Vec<_>>().into_iter().peekable();
+        let timeline = Timeline::new(&history);
+        let last_step = timeline.last_step();
+        let mut places = timeline.events().map(|(place, _)| place).collect::<Vec<_>>().into_iter().peekable();
         let mut script = Self { last_step, ..Self::default() };
         for (place, event) in history.into_iter().enumerate() {
             if places.next_if_eq(&place).is_some() {
@@ -70,7 +75,10 @@ impl Script {
             let (said, new) = (self.said.get_or_insert_default(), Remarks::clone(remarks));
             (said.code, said.span) = (new.code.or(said.code.take()), new.span.or(said.span.take()));
             said.patches.extend(new.patches);
+        } else if let HistoryEvent::KeysInherited { precedents } = &event {
+            self.precedents.inherit(precedents);
         } else if let Some(step) = event.new_step() {
+            self.precedents.pass(&event);
             self.steps.insert(step, (self.events.len(), true));
         } else if let Some((_, is_open)) = event.ended_step().and_then(|step| self.steps.get_mut(&step)) {
             *is_open = false;

@@ -71,7 +71,7 @@ impl TaskTicket {
         }
         let event = HistoryEvent::activity_ended(self.step, outcome, progress);
         let (key, token, execution) = (self.key(), Some(Token(self.token)), self.execution);
-        ActivityResult { key, token, execution, event }.post(store, &self.instance).await
+        ActivityResult { key, token, execution, event }.post(store, &self.instance).await.map(drop)
     }
 
     /// Extends the lease, and stores `progress` if there is any. Gives whether the activity is asked to cancel, and

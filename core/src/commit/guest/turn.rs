@@ -25,6 +25,8 @@ pub struct GuestTurn {
     /// How many of them, at the end, come from the inbox.
     news: usize,
     removals: Vec<Op>,
+    /// What records the outcomes of earlier executions.
+    notes: Vec<HistoryEvent>,
     /// The clock of the turn that handed over to this execution.
     began_at: Option<Timestamp>,
 }
@@ -34,7 +36,8 @@ impl GuestTurn {
     /// itself, and gives `None`.
     pub async fn open(owner: &mut Owner, now: Timestamp) -> Result<Option<Self>, Fault> {
         // The room for one result is for removing the ticket.
-        let intake = Intake::read(owner, 1).await?;
+        let mut intake = Intake::read(owner, 1).await?;
+        let notes = intake.take_notes();
         let at = now.max(intake.not_before()).max(owner.record.updated_at + TICK);
         let ticket = TurnTicket::new(owner, at, intake.extent());
         let (news, removals) = intake.into_news();
@@ -43,19 +46,20 @@ impl GuestTurn {
             let aborted = HistoryEvent::Aborted { at, failure: Failure::cancelled("the instance") };
             return owner.end(aborted).await.map(|()| None);
         }
-        let turn = Self::read(owner, ticket, news, removals).await?;
+        let turn = Self { notes, ..Self::read(owner, ticket, news, removals).await? };
         if turn.news > 0 || owner.record.fresh || owner.record.is_due {
             return Ok(Some(turn));
         }
         let next = Record { stall: None, ..owner.record.clone() };
-        owner.write(Some(next), turn.removals, false).await.map(|()| None)
+        owner.append(next, turn.notes, turn.removals, &[], false).await.map(|_| None)
     }
 
     /// Reads the turn of `ticket` again, unless the inbox has changed under it.
     pub async fn reopen(owner: &Owner, ticket: TurnTicket) -> Result<Option<Self>, Fault> {
-        let Some(intake) = Intake::read_again(owner, ticket.extent).await? else { return Ok(None) };
+        let Some(mut intake) = Intake::read_again(owner, ticket.extent).await? else { return Ok(None) };
+        let notes = intake.take_notes();
         let (news, removals) = intake.into_news();
-        Self::read(owner, ticket, news, removals).await.map(Some)
+        Ok(Some(Self { notes, ..Self::read(owner, ticket, news, removals).await? }))
     }
 
     async fn read(
@@ -84,6 +88,7 @@ impl GuestTurn {
             news: script.events().len() - before_news,
             script,
             removals,
+            notes: Vec::new(),
             began_at: owner.record.began_at,
         })
     }
@@ -114,15 +119,28 @@ impl GuestTurn {
 
     /// The turn to commit.
     pub fn answered(self, record: &Record, answer: Answer) -> Result<Turn, Unfit> {
-        let Self { ticket, script, news, mut removals, .. } = self;
+        let Self { ticket, script, news, mut removals, notes: mut events, .. } = self;
         answer.check()?;
         let (custom_status, tags) = (answer.custom_status.clone(), answer.tags(record)?);
-        let mut events = vec![HistoryEvent::TurnStarted { at: ticket.at }];
+        events.push(HistoryEvent::TurnStarted { at: ticket.at });
         events.extend(answer.remarks(&script)?);
         events.extend_from_slice(&script.events()[script.events().len() - news..]);
         answer.record(&script, record, &mut events);
         removals.extend(ticket.is_posted.then_some(Op::RemovePage(keys::TICKET)));
         let (custom_status, lapses) = (Some(custom_status), Vec::new());
-        Ok(Turn { at: ticket.at, events, removals, custom_status, tags, has_locals: false, lapses })
+        let has_open_calls = script.open_steps().chain(&events).any(|event| {
+            matches!(event, HistoryEvent::ActivityScheduled { .. } | HistoryEvent::EntityCalled { .. })
+        });
+        Ok(Turn {
+            at: ticket.at,
+            events,
+            removals,
+            custom_status,
+            tags,
+            has_locals: false,
+            has_open_calls,
+            late_results: 0,
+            lapses,
+        })
     }
 }

@@ -159,10 +159,14 @@ impl Hosted {
         };
         let open = *self.0.shared.state.lock().open.get(&step)?;
         Some(match (open, outcome) {
-            (Open::Activity(_), outcome) => HistoryEvent::activity_ended(step, outcome, Payload::default()),
+            (Open::Activity(_) | Open::TimedOut(_), outcome) => {
+                HistoryEvent::activity_ended(step, outcome, Payload::default())
+            }
             (Open::Child(_), Ok(output)) => HistoryEvent::ChildCompleted { step, output },
             (Open::Child(_), Err(failure)) => HistoryEvent::ChildFailed { step, failure, unstarted: false },
-            (Open::Operation(_), Ok(output)) => HistoryEvent::OperationCompleted { step, output },
+            (Open::Operation(_), Ok(output)) => {
+                HistoryEvent::OperationCompleted { step, output, is_read_only: false }
+            }
             (Open::Operation(_), Err(failure)) => HistoryEvent::OperationFailed { step, failure },
             (Open::Lock(_), _) => HistoryEvent::LockGranted { step },
             (Open::Timer(_) | Open::Backoff(_) | Open::Deadline(_), _) => HistoryEvent::TimerFired { step },
@@ -204,6 +208,7 @@ impl Summons {
             priority: None,
             depth: None,
             guest: None,
+            guards: Default::default(),
         };
         Self { execution, event }
     }

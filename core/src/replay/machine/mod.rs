@@ -5,6 +5,7 @@
 
 pub mod hosted;
 mod recorded;
+mod trial;
 
 use std::{
     any::Any,
@@ -19,12 +20,14 @@ use std::{
 
 use futures_util::future::BoxFuture;
 
-use super::{Identity, Shared, State, Stuck, state::Extent};
+use super::{Identity, Shared, State, Stuck, resumption::NextTurn, state::Extent};
 use crate::{
     Context, Failure, HistoryEvent, Payload, Result, Timestamp,
     history::Log,
     watch::{Lapse, Steps, quiet},
 };
+
+pub use trial::independent_failures;
 
 /// An orchestration, with its types erased.
 pub type Code = Arc<dyn Fn(Context, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync>;
@@ -50,6 +53,8 @@ pub struct Machine {
     expected: Vec<HistoryEvent>,
     /// Whether the events since a rewind are still the copies that it made.
     in_copies: bool,
+    /// Whether it has been given the event that ends the execution.
+    has_ended: bool,
     steps: Steps,
     /// The steps that the turn under way has ended.
     lapses: Vec<Lapse>,
@@ -85,6 +90,7 @@ impl Machine {
             behind: None,
             expected: Vec::new(),
             in_copies: false,
+            has_ended: false,
             steps: Steps::default(),
             lapses: Vec::new(),
         }
@@ -103,17 +109,23 @@ impl Machine {
         let at = {
             let mut state = self.shared.state.lock();
             state.replaying = false;
-            state.now.max(now)
+            match self.behind {
+                Some(HistoryEvent::TurnStarted { at }) => at.max(now),
+                _ => state.now.max(now),
+            }
         };
         if is_cancelled && !self.in_copies && matches!(self.phase, Phase::Unstarted(..)) {
             self.deliver(HistoryEvent::CancelRequested {})?;
         }
         // A replay counts all that comes before the turn's first event, and so that request too.
         let (events, bytes) = (self.turn.len() as u64, self.turn.iter().map(Log::size_of).sum::<u64>());
-        self.shared.state.lock().history =
-            Extent { events: self.seen.events + events, bytes: self.seen.bytes + bytes };
+        let history = Extent { events: self.seen.events + events, bytes: self.seen.bytes + bytes };
         self.in_copies = false;
         self.record(HistoryEvent::TurnStarted { at });
+        if self.shared.state.lock().set_next_turn(NextTurn { at, history, is_replay: false }) {
+            self.finish_cut_run()?;
+        }
+        self.shared.state.lock().history = history;
         self.enter_turn(at)?;
         self.record_actions();
         Ok(at)
@@ -133,6 +145,11 @@ impl Machine {
         Ok(())
     }
 
+    /// Records an event that the code never sees, ahead of the turn that is about to begin.
+    pub(crate) fn note(&mut self, event: HistoryEvent) {
+        self.turn.push(event);
+    }
+
     /// Ends the turn and returns its events. An event that closes the execution is the last.
     pub fn end_turn(&mut self) -> Vec<HistoryEvent> {
         let mut withdrawn = std::mem::take(&mut self.shared.state.lock().withdrawn);
@@ -140,6 +157,10 @@ impl Machine {
         if self.is_closed() {
             withdrawn = self.armed.keys().copied().collect();
             closing = self.turn.pop();
+            let (execution, has_failed) =
+                (self.shared.identity.execution, matches!(closing, Some(HistoryEvent::Failed { .. })));
+            let due = |step| self.armed.get(&step).copied();
+            self.turn.extend(self.shared.state.lock().calls_left_open(execution, has_failed, due));
         }
         for step in withdrawn {
             if let Some(&fire_at) = self.armed.get(&step) {
@@ -177,6 +198,18 @@ impl Machine {
     /// How many activities it has scheduled that have no outcome yet.
     pub fn open_activities(&self) -> usize {
         self.shared.state.lock().open_activities
+    }
+
+    /// Whether calls of activities or entities have no outcome yet.
+    pub(crate) fn has_open_calls(&self) -> bool {
+        let state = self.shared.state.lock();
+        state.open_activities > 0 || !state.operations.is_empty()
+    }
+
+    /// Whether it has taken a step since a call first failed for good.
+    pub fn went_on_after_failure(&self) -> bool {
+        let state = self.shared.state.lock();
+        state.steps_at_first_failure.is_some_and(|steps| steps < state.steps)
     }
 
     /// Its tags.
@@ -243,7 +276,8 @@ impl Machine {
         self.shared.state.lock().now = at;
         if let Phase::Unstarted(code, input) = &self.phase {
             let context = Context::new(self.shared.clone());
-            self.phase = Phase::Running(guarded(&self.shared, || code(context, input.clone()))?);
+            let root = guarded(&self.shared, || code(context.clone(), input.clone()))?;
+            self.phase = Phase::Running(Box::pin(context.run_to_end(root)));
             self.woken.0.store(true, Relaxed);
         }
         self.poll_until_still()
@@ -287,7 +321,7 @@ impl Machine {
                 HistoryEvent::ContinuedAsNew { input: next.input, unread, version: next.version }
             }
             (None, Poll::Ready(Ok(output))) => HistoryEvent::Completed { output },
-            (None, Poll::Ready(Err(failure))) => HistoryEvent::Failed { failure },
+            (None, Poll::Ready(Err(failure))) => HistoryEvent::Failed { failure, independent: None },
             (None, Poll::Pending) => return Err(foreign_future()),
         };
         state.act(closing);
@@ -308,6 +342,8 @@ impl Drop for Machine {
         // A handler may hold the context, which would then never be freed.
         let handlers = std::mem::take(&mut self.shared.state.lock().queries);
         let _ = guarded(&self.shared, || drop(handlers));
+        let sagas = std::mem::take(&mut self.shared.state.lock().sagas.dropped);
+        let _ = guarded(&self.shared, || drop(sagas));
     }
 }
 

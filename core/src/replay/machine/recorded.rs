@@ -11,6 +11,7 @@ use crate::{
     replay::{
         Stuck,
         mismatch::{changed_code, same_step},
+        resumption::{NextTurn, Resumption},
         state::Extent,
     },
 };
@@ -20,17 +21,16 @@ impl Machine {
     pub fn replay(&mut self, event: HistoryEvent) -> Result<(), Stuck> {
         let before = self.seen;
         self.seen = Extent { events: before.events + 1, bytes: before.bytes + Log::size_of(&event) };
-        if Undone::covers(&self.shared.identity.undone, before.events) {
+        if self.has_ended || Undone::covers(&self.shared.identity.undone, before.events) {
             return Ok(());
         }
+        // Only outcomes that came late follow the end, and the code never sees them.
+        self.has_ended = event.is_ending();
         self.track_timers(&event);
         self.steps.note(&event);
         match (event.role(), event) {
             (Role::Note, note) => return self.replay_note(note, before),
-            (_, HistoryEvent::ChildScheduled { step, instance, .. }) if self.in_copies => {
-                self.shared.state.lock().rename_child(step, instance);
-            }
-            _ if self.in_copies => {}
+            (_, copy) if self.in_copies => self.shared.state.lock().follow_copy(copy),
             (Role::Input, input) => {
                 self.catch_up()?;
                 self.behind = Some(input);
@@ -42,10 +42,30 @@ impl Machine {
     }
 
     fn replay_note(&mut self, note: HistoryEvent, before: Extent) -> Result<(), Stuck> {
-        // A turn that closes the execution withdraws its timers before the closing event, which is then expected.
-        if matches!(note, HistoryEvent::TimerCancelled { .. }) {
-            self.expected.push(note);
-            return Ok(());
+        match note {
+            // A turn that closes the execution has these before the closing event, which is then expected.
+            HistoryEvent::TimerCancelled { .. } => {
+                self.expected.push(note);
+                return Ok(());
+            }
+            HistoryEvent::CallLeftOpen { .. } => return Ok(()),
+            HistoryEvent::Rewound { at, last_step, seed, continues_run, forgets_steps, .. } => {
+                let fork = forgets_steps.then_some(before.events);
+                let resumption =
+                    Resumption { after_actions: 0, rewound_at: at, last_step, seed, fork, turn: None };
+                return self.replay_rewind(resumption, continues_run);
+            }
+            HistoryEvent::TurnStarted { at }
+                if self.shared.state.lock().set_next_turn(NextTurn {
+                    at,
+                    history: before,
+                    is_replay: true,
+                }) =>
+            {
+                self.in_copies = false;
+                return Ok(());
+            }
+            _ => {}
         }
         self.catch_up()?;
         let mut state = self.shared.state.lock();
@@ -53,24 +73,40 @@ impl Machine {
             HistoryEvent::TurnStarted { .. } => {
                 (state.history, self.behind, self.in_copies) = (before, Some(note), false)
             }
-            HistoryEvent::Started { at, input, tags, seed, scheduled, .. } => {
-                state.scheduled = scheduled;
+            HistoryEvent::Started { at, input, tags, seed, scheduled, first_number, .. } => {
+                (state.scheduled, state.first_number) = (scheduled, first_number.unwrap_or(0));
                 (state.tags, state.seed) = (tags, seed.unwrap_or(state.seed));
                 // The first execution's time is a client's, whose clock must not push the timers back.
-                if self.shared.identity.execution.number() > 0 {
+                if self.shared.identity.execution.number() > state.first_number {
                     state.now = at;
                 }
                 if let Phase::Unstarted(_, slot) = &mut self.phase {
                     *slot = input;
                 }
             }
-            HistoryEvent::Rewound { at, last_step, seed, .. } => {
-                (state.steps, state.seed, self.in_copies) = (state.steps.max(last_step), seed, true);
-                state.renew_calls(at);
-            }
+            HistoryEvent::KeysInherited { precedents } => state.precedents.inherit(&precedents),
             _ => {}
         }
         Ok(())
+    }
+
+    fn replay_rewind(&mut self, resumption: Resumption, continues_run: bool) -> Result<(), Stuck> {
+        self.in_copies = true;
+        if continues_run || self.shared.state.lock().awaits_next_turn() {
+            let after_actions = self.expected.iter().filter(|event| event.role() == Role::Action).count();
+            self.shared.state.lock().resumptions.push_back(Resumption { after_actions, ..resumption });
+        } else {
+            self.catch_up()?;
+            self.shared.state.lock().resume(resumption);
+        }
+        Ok(())
+    }
+
+    /// Replays what a rewind has kept of the last run of the code, and lets that run go on in the new turn.
+    pub(super) fn finish_cut_run(&mut self) -> Result<(), Stuck> {
+        self.run_behind()?;
+        self.check_expected()?;
+        self.shared.state.lock().markers.check_used()
     }
 
     /// Runs the code up to the last event given. Checks that it does what the history says and no more, and
@@ -79,16 +115,32 @@ impl Machine {
         if self.woken.0.load(Relaxed) && !self.is_closed() {
             return Err(foreign_future());
         }
+        if self.shared.state.lock().awaits_next_turn() {
+            return Ok(());
+        }
+        self.run_behind()?;
+        self.check_expected()?;
+        let mut state = self.shared.state.lock();
+        match state.actions.front() {
+            Some(extra) => Err(changed_code(None, Some(extra))),
+            None => state.markers.check_used(),
+        }
+    }
+
+    fn run_behind(&mut self) -> Result<(), Stuck> {
         {
             let mut state = self.shared.state.lock();
             state.replaying = true;
             state.adopt_recorded_rules();
         }
         match self.behind.take() {
-            Some(HistoryEvent::TurnStarted { at }) => self.enter_turn(at)?,
-            Some(input) => self.run(input)?,
-            None => {}
+            Some(HistoryEvent::TurnStarted { at }) => self.enter_turn(at),
+            Some(input) => self.run(input),
+            None => Ok(()),
         }
+    }
+
+    fn check_expected(&mut self) -> Result<(), Stuck> {
         let (is_closed, mut state) = (self.is_closed(), self.shared.state.lock());
         for recorded in self.expected.drain(..) {
             if let HistoryEvent::TimerCancelled { step, .. } = recorded {
@@ -102,9 +154,6 @@ impl Machine {
                 actual => return Err(changed_code(Some(&recorded), actual.as_ref())),
             }
         }
-        match state.actions.front() {
-            Some(extra) => Err(changed_code(None, Some(extra))),
-            None => state.markers.check_used(),
-        }
+        Ok(())
     }
 }

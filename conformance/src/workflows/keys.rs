@@ -1,0 +1,177 @@
+//! A retry or a restart gives each step the idempotency key that it had.
+
+use std::time::Duration;
+
+use outlast_client::{Hazard, HistoryEvent, IfExists, Keys, Status};
+use outlast_worker::{Context, Entity, EntityContext, Operation, Orchestration, Result, RetryPolicy};
+
+use super::{
+    bank::{Bank, DO, act, hazard, names},
+    cast::{ECHO, GO, assert_gone, cast},
+};
+use crate::rig::Rig;
+
+const FLOW: Orchestration<(), String> = Orchestration::new("flow");
+const PARENT: Orchestration<(), String> = Orchestration::new("boss");
+const THRICE: RetryPolicy = RetryPolicy::attempts(3).backoff(Duration::ZERO, 1.0);
+
+async fn order(ctx: Context, (): ()) -> Result<String> {
+    // In its second attempt it ends before it has come to the charge, and its steps have other numbers in each.
+    for _ in 0..ctx.attempt() {
+        ctx.sleep(Duration::ZERO).await?;
+    }
+    if ctx.attempt() == 2 {
+        return Err("a bug".into());
+    }
+    act(&ctx, &format!("log {}", ctx.uuid())).await?;
+    act(&ctx, "charge").await?;
+    act(&ctx, "charge").await?;
+    let saga = ctx.saga();
+    saga.run(async {
+        act(&ctx, "pack").await?;
+        saga.undo_with(DO, "unpack".to_owned());
+        act(&ctx, "ship").await
+    })
+    .await
+}
+
+pub(crate) async fn each_step_keeps_its_key_unless_it_differs_or_was_undone(rig: Rig) {
+    rig.rule("Alike under a client's retry policy, under a parent's, through the parent's own retry, and in a restart.");
+    const RETRYING: Orchestration<(), String> = Orchestration::new("retrying");
+    for way in ["client", "parent", "parent's own", "restart", "restart as another"] {
+        let bank = Bank::default();
+        bank.fail("ship", 1);
+        let worker = (bank.worker(&rig).orchestration(FLOW, order))
+            .orchestration(RETRYING, |ctx: Context, ()| ctx.call(FLOW.retry(THRICE), ()))
+            .orchestration(PARENT, |ctx: Context, ()| ctx.call(FLOW, ()));
+        let worker = worker.start().unwrap();
+        let started = match way {
+            "client" => FLOW.retry(THRICE),
+            "parent" => RETRYING,
+            "parent's own" => PARENT.retry(THRICE),
+            _ => FLOW,
+        };
+        let mut id = rig.client.start(started.id(way), ()).await.unwrap().id().clone();
+        if way.starts_with("restart") {
+            rig.status(way, Status::Failed).await;
+            id = rig.client.restart(way).id(if way == "restart" { way } else { "another" }).await.unwrap();
+        }
+        assert_eq!(rig.result::<String>(&id).await, "ship");
+        let effects: Vec<_> = bank.effects().iter().map(|effect| effect[..3].to_owned()).collect();
+        assert_eq!(effects, ["log", "cha", "cha", "pac", "unp", "log", "pac", "shi"], "{way}");
+        worker.shutdown().await;
+    }
+}
+
+async fn refunding(ctx: Context, (): ()) -> Result<String> {
+    act(&ctx, "charge").await?;
+    let shipped = act(&ctx, "ship").await;
+    if shipped.is_err() {
+        act(&ctx, "refund").await?;
+    }
+    shipped
+}
+
+pub(crate) async fn steps_after_a_failure_leave_the_keys_to_the_operator(rig: Rig) {
+    rig.rule(
+        "A step outside a saga that ran after a failure may be a refund, so a retry stalls and names it.",
+    );
+    for (id, keys, charges) in [("same", Keys::Same, 1), ("new", Keys::New, 2)] {
+        let bank = Bank::default();
+        let worker = bank.worker(&rig).orchestration(FLOW, refunding).start().unwrap();
+        let charged = || bank.effects().iter().filter(|effect| *effect == "charge").count();
+        bank.fail("ship", 1);
+        rig.client.start(FLOW.id(id).retry(THRICE), ()).await.unwrap();
+        let reason = rig.status(id, Status::Stalled).await.summary.stall_reason.unwrap();
+        assert!(reason.contains("(step 3)") && reason.contains("--keys"), "{reason}");
+        assert!(matches!(hazard(rig.client.resume(id).await), Hazard::AwaitsKeys(_)));
+        assert_eq!(bank.runs(""), 3);
+        rig.client.resume_with_keys(id, keys).await.unwrap();
+        rig.result::<String>(id).await;
+        assert_eq!(charged(), charges);
+
+        bank.fail("ship", 1);
+        rig.run(FLOW.retry(THRICE.keys(keys)), ()).await;
+        assert_eq!(charged(), 2 * charges);
+
+        bank.fail("ship", 1);
+        let run = rig.client.start(FLOW, ()).await.unwrap();
+        rig.status(run.id(), Status::Failed).await;
+        let refusal = hazard(rig.client.restart(run.id()).await);
+        assert!(matches!(&refusal, Hazard::KeysInDoubt(steps) if names(steps) == [(3, "do")]), "{refusal:?}");
+        rig.client.restart(run.id()).keys(keys).await.unwrap();
+        rig.result::<String>(run.id()).await;
+        assert_eq!(charged(), 3 * charges);
+        worker.shutdown().await;
+    }
+}
+
+pub(crate) async fn a_retry_does_not_repeat_an_operation_that_changed_an_entity(rig: Rig) {
+    rig.rule("An operation has no key, so it gives its result again, unless it only read.");
+    const ACCOUNT: Entity<i64> = Entity::new("account");
+    const ADD: Operation<i64, i64, i64> = ACCOUNT.operation("add");
+    let add = |account: &mut EntityContext<i64>, cents| {
+        let balance = account.get()?.unwrap_or(0) + cents;
+        if cents != 0 {
+            account.set(&balance)?;
+        }
+        Ok(balance)
+    };
+    let bank = Bank::default();
+    bank.fail("ship", 2);
+    let flow = |ctx: Context, ()| async move {
+        let before = ctx.call(ADD.key("ada"), 0).await?;
+        let after = ctx.call(ADD.key("ada"), -30).await?;
+        ctx.signal(ADD.key("ben"), 30)?;
+        act(&ctx, "ship").await?;
+        Ok(format!("{before} {after} {}", ctx.call(ADD.key("ben"), 0).await?))
+    };
+    let _worker = bank.worker(&rig).operation(ADD, add).orchestration(FLOW, flow).start().unwrap();
+    assert_eq!(rig.run(FLOW.retry(THRICE), ()).await, "-30 -30 30");
+}
+
+pub(crate) async fn a_restart_and_a_reused_id_keep_the_old_history(rig: Rig) {
+    rig.rule(
+        "The executions of an id count on through restarts and replacements, and the old ones can be read.",
+    );
+    const FACTS: Orchestration<String, (u32, bool)> = Orchestration::new("facts");
+    let facts = |ctx: Context, _| async move {
+        Ok((ctx.first_execution_id().number(), ctx.previous_execution_id().is_some()))
+    };
+    let _worker = cast(rig.worker()).orchestration(FACTS, facts).start().unwrap();
+    let long = "long ".repeat(4000);
+    rig.run(ECHO.id("id"), long.clone()).await;
+    assert_eq!(rig.client.restart("id").dry_run().await.unwrap().again, []);
+    rig.client.restart("id").await.unwrap();
+    rig.result::<String>("id").await;
+    rig.client.start(FACTS.id("id"), "short".into()).if_exists(IfExists::Replace).await.unwrap();
+    assert_eq!(rig.result::<(u32, bool)>("id").await, (2, false));
+    for (number, wanted) in [long.as_str(), &long, "short"].into_iter().enumerate() {
+        let history = rig.client.history("id").execution(number as u32).await.unwrap();
+        assert!(
+            matches!(&history[0], HistoryEvent::Started { input, .. } if input.decode::<String>().unwrap() == wanted)
+        );
+        assert!(history.iter().any(|event| matches!(event, HistoryEvent::Completed { .. })), "{history:?}");
+    }
+    rig.client.purge("id").await.unwrap();
+    assert_gone(&rig, &["id"]).await;
+}
+
+pub(crate) async fn continue_as_new_gives_the_retry_policy_its_attempts_again(rig: Rig) {
+    rig.rule("Each round of a loop has all its attempts, and keys of its own.");
+    const LOOP: Orchestration<u32, String> = Orchestration::new("loop");
+    let bank = Bank::default();
+    let round = |ctx: Context, left: u32| async move {
+        act(&ctx, "charge").await?;
+        match (ctx.attempt(), left) {
+            (1 | 2, _) => Err("not yet".into()),
+            (_, 0) => ctx.wait(GO).await,
+            _ => ctx.continue_as_new(left - 1).await,
+        }
+    };
+    let _worker = bank.worker(&rig).orchestration(LOOP, round).start().unwrap();
+    rig.client.start(LOOP.id("loop").retry(THRICE), 2).await.unwrap();
+    rig.until("the last attempt", || async { (bank.runs("charge") == 9).then_some(()) }).await;
+    rig.client.raise("loop", GO, "done".into()).await.unwrap();
+    assert_eq!((rig.result::<String>("loop").await.as_str(), bank.effects().len()), ("done", 3));
+}

@@ -1,0 +1,112 @@
+//! Decides what a call of a child comes to when another instance has the child's id.
+//!
+//! A parent may use the id of its own child again. Within one piece of work, which is an execution with its retries
+//! and restarts, a child that has completed gives its result again, and one that has not runs again with the keys
+//! that it had. After continue-as-new the id is free. No other instance is ever touched.
+
+use super::{NewInstance, Owner, Rewind, Steered};
+use crate::{
+    HistoryEvent, ParentEnd, Status,
+    format::Record,
+    history::{HistoryReader, Position, StepKind, StepRef},
+    store::Fault,
+};
+
+pub(super) enum Reuse {
+    /// The holder is the child of this very step, and reports by itself.
+    Reports,
+    /// The holder is left from an earlier attempt or instance, and must end first.
+    Wait,
+    /// The parent is told this.
+    Tell(HistoryEvent),
+    /// The holder has ended, and is to be [run again](Owner::run_again).
+    RunAgain,
+}
+
+impl Owner {
+    /// What becomes of `child`, whose id this instance has. `parent` is the record of its caller.
+    ///
+    /// With `is_rejoin`, the parent has no outcome of the step, even if this is the step's child and has ended.
+    pub(super) async fn judge_reuse(
+        &self,
+        child: &NewInstance,
+        parent: &Record,
+        is_rejoin: bool,
+    ) -> Result<Reuse, Fault> {
+        let (holder, Some(call)) = (&self.record, &child.parent) else {
+            return Ok(Reuse::Tell(child.id_taken(0)));
+        };
+        let taken = || Ok(Reuse::Tell(child.id_taken(call.step)));
+        let Some(own) = holder.parent.as_ref().filter(|own| own.instance == call.instance) else {
+            return taken();
+        };
+        let is_same_work = parent.is_attempt(own.execution);
+        let Some(last) = holder.last_event() else {
+            let was_abandoned =
+                holder.terms.on_parent_end() != ParentEnd::RunOn && !own.execution.same_start(call.execution);
+            return match own {
+                _ if own == call => Ok(Reuse::Reports),
+                _ if own.execution != call.execution && (is_same_work || was_abandoned) => Ok(Reuse::Wait),
+                _ => taken(),
+            };
+        };
+        if own == call && !is_rejoin {
+            return Ok(Reuse::Reports);
+        } else if holder.status() != Status::Completed || !is_same_work || child.runs_anew {
+            return Ok(Reuse::RunAgain);
+        }
+        let read = |at| HistoryReader::new(&self.store, &self.id, holder.execution, &holder.log, at).one();
+        let first = holder.execution.numbered(holder.first_number());
+        let started = match first {
+            _ if first == holder.execution => Some(read(Position::default()).await?),
+            _ if own == call || first.number() < holder.oldest_kept_execution() => None,
+            _ => Some(HistoryReader::earlier(&self.store, &self.id, first).one().await?),
+        };
+        match read(last).await? {
+            HistoryEvent::Completed { output }
+                if own == call || started.is_some_and(|started| child.is_like(&started)) =>
+            {
+                Ok(Reuse::Tell(HistoryEvent::ChildCompleted { step: call.step, output }))
+            }
+            _ => taken(),
+        }
+    }
+
+    /// Has this instance, which has ended, go on as `child`. Gives what to tell the parent if it must not.
+    pub(super) async fn run_again(
+        &mut self,
+        child: &NewInstance,
+        parent: &Record,
+    ) -> Result<Option<HistoryEvent>, Fault> {
+        let (Some(own), Some(call)) = (self.record.parent.clone(), &child.parent) else { return Ok(None) };
+        let is_same_work = parent.is_attempt(own.execution) && !child.runs_anew;
+        if own == *call && is_same_work && matches!(self.record.status(), Status::Failed | Status::Terminated)
+        {
+            match self.rewind(Rewind::default(), self.store.now()).await? {
+                Steered::Done => return self.settle(false).await.map(|()| None),
+                Steered::Unsafe(hazard) => {
+                    self.settle(false).await?;
+                    let text = format!("the child {:?} cannot be rewound: {hazard}", self.id);
+                    let failure = crate::Failure::new(crate::Failure::INVALID, text).permanent();
+                    return Ok(Some(HistoryEvent::ChildFailed {
+                        step: call.step,
+                        failure,
+                        unstarted: false,
+                    }));
+                }
+                _ => {}
+            }
+        }
+        let mut new = child.clone().succeeding(&self.record);
+        if is_same_work && let Some(mut heritage) = self.bequeath(child.keys).await? {
+            // It begins with its first input, and only the keys since it last continued as new are at hand.
+            if child.keys.is_none() && self.record.first_attempt_number() > self.record.first_number() {
+                let (instance, name) = (call.instance.clone(), self.record.name.clone());
+                heritage.doubts.push(StepRef { instance, step: call.step, kind: StepKind::Child, name });
+            }
+            new = new.inheriting(heritage);
+        }
+        self.replace(&new, &mut Vec::new()).await?;
+        self.settle(false).await.map(|()| None)
+    }
+}
