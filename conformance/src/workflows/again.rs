@@ -22,11 +22,8 @@ pub(crate) async fn a_rewind_runs_only_the_failed_step_again_with_all_its_attemp
     diary.set_broken(&["caught", "charge"]);
     let flow = |ctx: Context, ()| async move {
         let (first, caught) = (note(&ctx, "first").await?, note(&ctx, "caught").await.is_err());
-        let charged = ctx.call(NOTE.retry(TWICE), "charge".into()).await;
-        if charged.is_err() {
-            note(&ctx, "apologise").await?;
-        }
-        Ok(format!("{first} {caught} {} {} {}", charged?, ctx.wait(GO).await?, note(&ctx, "last").await?))
+        let charged = ctx.call(NOTE.retry(TWICE), "charge".into()).await?;
+        Ok(format!("{first} {caught} {charged} {} {}", ctx.wait(GO).await?, note(&ctx, "last").await?))
     };
     let _worker = diary.worker(&rig).cached_instances(10).orchestration(FLOW, flow).start().unwrap();
     rig.client.raise("flow", GO, "event".into()).or_start(FLOW, ()).await.unwrap();

@@ -132,7 +132,10 @@ pub(crate) async fn a_saga_is_undone_in_reverse_on_failure_or_cancellation(rig: 
         let saga = ctx.saga();
         saga.run(async {
             for part in ["flight", "hotel", &last] {
-                saga.undo_with(NOTE, format!("undo {}", note(&ctx, part).await?));
+                saga.undo_with(
+                    NOTE.retry(RetryPolicy::attempts(1)),
+                    format!("undo {}", note(&ctx, part).await?),
+                );
             }
             Ok(())
         })
@@ -141,9 +144,13 @@ pub(crate) async fn a_saga_is_undone_in_reverse_on_failure_or_cancellation(rig: 
     let _worker = diary.worker(&rig).orchestration(TRIP, trip).start().unwrap();
     rig.client.start(TRIP.id("failed"), "car".into()).await.unwrap();
     let failure = rig.status("failed", Status::Failed).await.failure.unwrap();
-    assert_eq!(failure.to_string(), "car: a compensation failed too: undo hotel");
+    assert_eq!(
+        failure.to_string(),
+        r#"a saga still owes "note" (step 4): car: a compensation failed too: undo hotel"#
+    );
     assert_eq!(diary.entries(), ["flight", "hotel", "car", "undo hotel", "undo flight"]);
 
+    diary.set_broken(&[]);
     rig.client.start(TRIP.id("cancelled"), "hang".into()).await.unwrap();
     diary.gets(&rig, "hang").await;
     rig.client.cancel("cancelled").await.unwrap();

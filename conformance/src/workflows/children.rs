@@ -52,17 +52,15 @@ pub(crate) async fn a_taken_id_is_a_catchable_conflict(rig: Rig) {
 }
 
 pub(crate) async fn a_parent_can_reuse_the_id_of_its_ended_child(rig: Rig) {
-    rig.rule("A child's id is free for its own parent once it has ended, and not before.");
+    rig.rule("A child's id is free for its own parent once the child has ended and the parent has continued as new.");
     const ECHO: Orchestration<u32, u32> = Orchestration::new("echo");
     const REUSE: Orchestration<u32, ()> = Orchestration::new("reuse");
     let _worker = rig
         .worker()
         .orchestration(REUSE, |ctx: Context, from| async move {
-            for n in from..from + 3 {
-                assert_eq!(ctx.call(ECHO.id("reused"), n).await?, n);
-            }
-            if from == 0 {
-                return ctx.continue_as_new(3).await;
+            assert_eq!(ctx.call(ECHO.id("reused"), from).await?, from);
+            if from < 5 {
+                return ctx.continue_as_new(from + 1).await;
             }
             drop(ctx.call(CHILD.id("busy"), ()));
             assert_eq!(ctx.call(ECHO.id("busy"), 0).await.unwrap_err().kind(), Failure::ID_TAKEN);

@@ -62,7 +62,7 @@ pub(crate) async fn a_call_that_has_timed_out_in_its_queue_never_starts(rig: Rig
     recorded(&rig, "flow", 1, |event| matches!(event, HistoryEvent::TimerCreated { .. })).await;
     // On a slow store it may have ended by now, which is the other way for the call not to start.
     let _ = rig.client.suspend("flow").await;
-    rig.store.pass(LIMIT.as_millis() as i64).await;
+    rig.store.pass(rig.store.now().await + LIMIT.as_millis() as i64).await;
     let _late = bank.worker(&rig).queue("late").start().unwrap();
     rig.until("its task to go", || async { (activity_tasks(&rig, "flow").await == 0).then_some(()) }).await;
     rig.client.resume("flow").await.unwrap();

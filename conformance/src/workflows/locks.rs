@@ -260,7 +260,7 @@ pub(crate) async fn a_clean_up_releases_no_lock_before_its_holders_last_signal(r
 }
 
 pub(crate) async fn a_rewind_repeats_no_operation_and_enters_no_lock(rig: Rig) {
-    rig.rule("A rewind sends again only an operation that has failed, and says so if an outcome is lost.");
+    rig.rule("A rewind sends again only an operation that has failed, and waits for one that is under way.");
     const FLAKY: Operation<List, (), usize> = LIST.operation("flaky");
     const BREAK: Activity<(), ()> = Activity::new("break");
     const JOB: Orchestration<bool, String> = Orchestration::new("locking job");
@@ -282,7 +282,7 @@ pub(crate) async fn a_rewind_repeats_no_operation_and_enters_no_lock(rig: Rig) {
         .orchestration(UNHEARD, |ctx: Context, ()| async move {
             let call = ctx.call(PUSH.key("held"), "once".to_owned());
             ctx.call(BREAK, ()).await?;
-            Ok(call.await.err().ok_or("it was heard")?.kind().to_owned())
+            Ok(call.await?.to_string())
         });
     let _worker = worker.orchestration(HOLD, hold).start().unwrap();
     client.start(HOLD.id("holder"), keys(["held"])).await.unwrap();
@@ -296,10 +296,11 @@ pub(crate) async fn a_rewind_repeats_no_operation_and_enters_no_lock(rig: Rig) {
     client.rewind("unheard").await.unwrap();
     assert_eq!(rig.result::<String>("free").await, "done");
     assert_eq!(grown_to(&rig, "free", 2).await, ["first", "flaky"]);
-    assert_eq!(rig.result::<String>("unheard").await, Failure::OUTCOME_LOST);
+
     signal(&rig, "held", "last").await;
     go(&rig, "holder", "complete").await;
     assert_eq!(grown_to(&rig, "held", 2).await, ["once", "last"]);
+    assert_eq!(rig.result::<String>("unheard").await, "1");
 
     rig.rule("Neither a rewind nor a rerun goes on from under a lock. A rerun can from a call after one.");
     assert!(client.rewind("locked").await.unwrap_err().to_string().contains("under a lock"));

@@ -63,7 +63,7 @@ pub(crate) async fn permanent_and_excepted_failures_are_final(rig: Rig) {
 }
 
 pub(crate) async fn a_child_is_retried_under_a_generated_or_a_chosen_id(rig: Rig) {
-    rig.rule("A failed child is started again, under a new id unless one was chosen.");
+    rig.rule("A failed child is started again, under the same id.");
     const CHILD: Orchestration<(), u32> = Orchestration::new("child").retry(QUICK);
     let ids = Arc::new(Mutex::new(Vec::new()));
     let seen = ids.clone();
@@ -83,5 +83,5 @@ pub(crate) async fn a_child_is_retried_under_a_generated_or_a_chosen_id(rig: Rig
         .unwrap();
     assert_eq!(rig.run(FLOW, ()).await, 3 + 6);
     let ids = ids.lock();
-    assert!(ids[0] != ids[1] && ids[1] != ids[2] && ids[3..] == ["chosen"; 3], "{ids:?}");
+    assert!(ids[..3] == [ids[0].as_str(); 3] && ids[0] != "chosen" && ids[3..] == ["chosen"; 3], "{ids:?}");
 }

@@ -37,6 +37,8 @@ impl Record {
             HistoryEvent::ContinuedAsNew { .. } => (None, None, None),
             _ => return,
         };
+        // An instance that has never run has no calls.
+        let stopping = stopping.filter(|_| !(self.fresh && self.execution.number() == 0));
         let abandoning =
             if status.is_some() && self.is_cancelling { Some(Abandoning::All) } else { abandoning };
         self.chores.extend(stopping.map(|stopping| Chore::StopCalls(self.execution, stopping)));

@@ -133,8 +133,8 @@ impl Owner {
             if let Some(page) =
                 self.store.scan(Section::Pages, Scan::new(self.id.clone(), 1).range(key, key)).await?.pop()
             {
-                let (recorder, place) = codec::decode("the place of a call that was left open", &page.body)?;
-                let call = open_call(&self.store, &self.id, recorder, place).await?;
+                let place = codec::decode("the place of a call that was left open", &page.body)?;
+                let call = open_call(&self.store, &self.id, &self.record, place).await?;
                 next = call
                     .after(failure, progress, message.at)
                     .map(|call| HistoryEvent::CallLeftOpen { call: call.into() });

@@ -25,7 +25,7 @@ pub struct Turn {
     pub(super) custom_status: Option<Payload>,
     pub(super) tags: BTreeMap<String, String>,
     pub(super) has_locals: bool,
-    /// Whether calls of activities or entities have no outcome after it.
+    /// Whether it ends its execution while calls of activities or entities have no outcome.
     pub(super) has_open_calls: bool,
     /// How many of the results that were added to its intake came after the end. They are the last ones.
     pub(super) late_results: usize,

@@ -147,19 +147,27 @@ impl Call {
         match self {
             Self::Inline(event) => Ok(event),
             Self::At(at) => HistoryReader::unbounded(store, id, keys::history(execution, 0), at).one().await,
-            Self::LeftOpen(execution, at) => Ok(open_call(store, id, execution, at).await?.attempt),
+            Self::LeftOpen(execution, at) => {
+                let record = Record::read(&store.instance(id).await?.ok_or(Fault::Lost)?)?;
+                Ok(open_call(store, id, &record, (execution, at)).await?.attempt)
+            }
         }
     }
 }
 
-/// Reads the `CallLeftOpen` event at this place.
+/// Reads the `CallLeftOpen` event at this place in the history of one of the instance's executions.
 pub(crate) async fn open_call(
     store: &Store,
     id: &InstanceId,
-    execution: ExecutionId,
-    at: Position,
+    record: &Record,
+    (execution, at): (ExecutionId, Position),
 ) -> Result<OpenCall, Fault> {
-    match HistoryReader::unbounded(store, id, keys::history(execution, 0), at).one().await? {
+    let reader = if execution == record.execution {
+        HistoryReader::new(store, id, execution, &record.log, at)
+    } else {
+        HistoryReader::earlier(store, id, execution).starting_at(at)
+    };
+    match reader.one().await? {
         HistoryEvent::CallLeftOpen { call } => Ok(*call),
         _ => Err(Fault::Unreadable(format!("the history of {id:?} lacks a call that it left open"))),
     }

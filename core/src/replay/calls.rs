@@ -105,6 +105,11 @@ impl State {
         self.calls.get(&cell).and_then(|call| Some((call.step, call.child.clone()?)))
     }
 
+    /// Whether a call of an activity is open, be it in an attempt or in a pause.
+    pub(super) fn has_activity_calls(&self) -> bool {
+        self.calls.values().any(|call| call.child.is_none())
+    }
+
     /// Returns the child's id, if it is one.
     fn attempt(&mut self, step: u32, mut event: HistoryEvent, cell: CellId) -> Option<InstanceId> {
         if let HistoryEvent::ActivityScheduled { local: false, depth, .. } = &mut event {

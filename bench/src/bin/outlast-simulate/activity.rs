@@ -105,12 +105,16 @@ async fn check_against_history(
     let (mut scheduled, mut turn, mut is_rewound) = (None, 0, false);
     let (mut returned_in, mut failed_in) = (None, None);
     for (at, event) in (0..).zip(world.oracle.history(ctx.instance_id()).await?) {
+        let event = match event {
+            HistoryEvent::CallLeftOpen { call, .. } => call.attempt().clone(),
+            event => event,
+        };
+        let is_it = event.idempotency_key(execution).as_ref() == Some(&key);
         match event {
             HistoryEvent::TurnStarted { .. } => turn = at,
             HistoryEvent::Rewound { .. } => is_rewound = true,
             HistoryEvent::ActivityScheduled { step, first_step, input, attempt, .. }
-                if attempt == ctx.attempt()
-                    && key == format!("{execution}-{}", first_step.unwrap_or(step)) =>
+                if attempt == ctx.attempt() && is_it =>
             {
                 world.check(
                     input.decode::<Request>()? == *request,

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use outlast_client::{Error, HistoryEvent, Instance, InstanceId, ParentEnd, Payload, Status};
 use outlast_core::{
     backend::{Backend, QueueQuery, Scan, Section},
-    engine::{Code, Identity, Machine, Record, guest::roster},
+    engine::{Code, Identity, Machine, Record, Undone, guest::roster},
 };
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -27,7 +27,7 @@ pub(crate) async fn status(world: &World, id: &InstanceId, status: Status) -> Re
         let met_a_patch = world.has_old_code && reason.contains("expected a sleep timer");
         world.check(met_a_patch, format_args!("{id} stalled on sound code: {reason}"));
         world.count("stalls on old code");
-    } else if instance.terms.on_parent_end() != ParentEnd::RunOn {
+    } else if matches!(instance.terms.on_parent_end(), ParentEnd::Cancel | ParentEnd::Terminate) {
         world
             .check(is_orphan(world, &instance).await?, format_args!("{id} is {status}, and its parent runs"));
         world.count("children ended with their parent");
@@ -45,7 +45,7 @@ async fn is_orphan(world: &World, child: &Instance) -> Result<bool, Error> {
 pub(crate) async fn orphan(world: &World, id: &InstanceId) -> Result<(), Error> {
     while let Some(child) = world.oracle.get(id).await? {
         let fate = child.terms.on_parent_end();
-        if fate == ParentEnd::RunOn || !is_orphan(world, &child).await? {
+        if !matches!(fate, ParentEnd::Cancel | ParentEnd::Terminate) || !is_orphan(world, &child).await? {
             break;
         } else if child.status.is_ended() {
             let may_be_terminated =
@@ -100,16 +100,16 @@ pub(crate) async fn ending(
 
 /// The events that no rewind has undone, without the copies that rewinds make.
 pub(crate) fn live(history: &[HistoryEvent]) -> Vec<&HistoryEvent> {
-    let (mut counts, mut is_copy) = (Vec::<bool>::new(), false);
-    for event in history {
-        if let HistoryEvent::Rewound { undone, .. } = event {
-            counts.iter_mut().rev().take(*undone as usize).for_each(|counts| *counts = false);
-            is_copy = true;
-        }
-        is_copy &= !matches!(event, HistoryEvent::TurnStarted { .. });
-        counts.push(!is_copy);
-    }
-    history.iter().zip(counts).filter_map(|(event, counts)| counts.then_some(event)).collect()
+    let (undone, mut is_copy) = (Undone::of(history), false);
+    let counts = |(at, event): &(u64, &HistoryEvent)| {
+        is_copy |= matches!(event, HistoryEvent::Rewound { .. });
+        is_copy &= !matches!(
+            event,
+            HistoryEvent::TurnStarted { .. } | HistoryEvent::Aborted { .. } | HistoryEvent::Terminated { .. }
+        );
+        !is_copy && !Undone::covers(&undone, *at)
+    };
+    (0..).zip(history).filter(counts).map(|(_, event)| event).collect()
 }
 
 /// The history records nothing twice, and a cold replay of it ends as the instance did.
@@ -128,6 +128,11 @@ pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), E
                 timers.insert(*step)
             }
             HistoryEvent::EventRaised { name, data, .. } => events.insert((name, data.text())),
+            // Each further attempt of a call that was left open has the step of the last.
+            HistoryEvent::CallLeftOpen { call, .. } => {
+                call.attempt().new_step().inspect(|step| _ = steps.remove(step));
+                true
+            }
             HistoryEvent::ReceiptArrived { step, .. } => receipts.insert(*step),
             HistoryEvent::ValueChanged { value, .. } => coin.replace(value) != Some(value),
             HistoryEvent::CancelRequested { .. } => !std::mem::replace(&mut is_cancelled, true),
@@ -149,7 +154,9 @@ pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), E
     let replayed =
         history.iter().try_for_each(|event| machine.replay(event.clone())).and_then(|()| machine.catch_up());
     world.check(replayed.is_ok(), format_args!("{id} does not replay: {replayed:?}"));
-    if let Some(HistoryEvent::Completed { output, .. }) = history.last() {
+    if let Some(HistoryEvent::Completed { output, .. }) =
+        history.iter().find(|event| matches!(event, HistoryEvent::Completed { .. }))
+    {
         let agrees = Some(output.decode()?) == *returned.lock();
         world.check(agrees, format_args!("a cold replay of {id} returns something else"));
     }

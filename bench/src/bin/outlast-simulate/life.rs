@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Duration};
 
 use outlast_client::{
-    Client, Error, Failure, HistoryEvent, IfExists, Instance, InstanceId, Priority, Status, TimerOrigin,
+    Client, Error, Failure, HistoryEvent, IfExists, Instance, InstanceId, Keys, Priority, Status, TimerOrigin,
 };
 use outlast_core::{
     backend::{Backend, Environment},
@@ -114,7 +114,7 @@ impl Life {
             name = name.priority(dice.pick(&Priority::ALL));
         }
         if self.fate == Fate::Retry {
-            name = name.retry(RETRY);
+            name = name.retry(RETRY.keys(dice.pick(&[Keys::Same, Keys::New])));
         }
         world.count("instances");
         let start =

@@ -64,8 +64,7 @@ async fn play(world: &Arc<World>) -> Result<(), Error> {
     }
     world.notes.lock().faults_left = dice.roll(0..=6);
     for id in &roots {
-        insist(world, "terminate", |client| client.terminate(id).cascade()).await?;
-        insist(world, "purge", |client| client.purge(id).cascade()).await?;
+        purge(world, id).await?;
     }
     // What a crash left half done is finished, or swept, once its lease has run out.
     let mut leftover = None;
@@ -81,6 +80,17 @@ async fn play(world: &Arc<World>) -> Result<(), Error> {
     }
     world.check(leftover.is_none(), format_args!("the purge left {leftover:?} behind"));
     Ok(())
+}
+
+/// A call that was left open can fail just as it is stopped, and have its next attempt queued after that.
+pub(crate) async fn purge(world: &Arc<World>, id: &str) -> Result<(), Error> {
+    loop {
+        insist(world, "terminate", |client| client.terminate(id).cascade()).await?;
+        match insist(world, "purge", |client| client.purge(id).cascade()).await {
+            Err(Error::Unsafe { .. }) => world.count("purges refused for an open call"),
+            purged => return purged.map(drop),
+        }
+    }
 }
 
 pub(crate) async fn let_late_writes_land(world: &World) {

@@ -200,10 +200,11 @@ impl Machine {
         self.shared.state.lock().open_activities
     }
 
-    /// Whether calls of activities or entities have no outcome yet.
+    /// Whether it has closed while calls of activities or entities had no outcome.
     pub(crate) fn has_open_calls(&self) -> bool {
         let state = self.shared.state.lock();
-        state.open_activities > 0 || !state.operations.is_empty()
+        self.is_closed()
+            && (state.open_activities > 0 || !state.operations.is_empty() || state.has_activity_calls())
     }
 
     /// Whether it has taken a step since a call first failed for good.
