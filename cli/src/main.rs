@@ -69,7 +69,7 @@ enum Command {
     /// Pauses instances
     Suspend(steer::Steer),
     /// Lets suspended instances go on, and has stalled ones tried again now
-    Resume(steer::Steer),
+    Resume(steer::Resume),
     /// Asks instances to stop, and lets their code clean up
     Cancel(steer::Steer),
     /// Ends instances at once, without running their code
@@ -118,7 +118,7 @@ impl Command {
             Self::Raise(raise) => raise.run().await,
             Self::Query(query) => query.run().await,
             Self::Suspend(steer) => steer.run(Order::Suspend).await,
-            Self::Resume(steer) => steer.run(Order::Resume).await,
+            Self::Resume(resume) => resume.run().await,
             Self::Cancel(steer) => steer.run(Order::Cancel).await,
             Self::Terminate(terminate) => terminate.run().await,
             Self::Rewind(steer) => steer.run(Order::Rewind).await,

@@ -1,4 +1,4 @@
-//! `outlast schedule`: creates, shows and steers schedules.
+//! `outlast schedule`: creates, changes, shows and steers schedules.
 
 use std::time::Duration;
 
@@ -34,6 +34,8 @@ pub(crate) struct Schedules {
 enum Command {
     /// Creates a schedule that starts an orchestration by the clock
     Create(Box<Create>),
+    /// Creates a schedule or changes it, keeping its counts, its open runs and any pause
+    Put(Box<Create>),
     /// Lists schedules, newest first
     List(Paging),
     /// Shows a schedule, with its next time and its last failure
@@ -83,7 +85,7 @@ struct Create {
     /// Count no time after this one
     #[arg(long, value_name = "TIME", value_parser = parse::future)]
     end_at: Option<Timestamp>,
-    /// Create it paused
+    /// Have it paused
     #[arg(long)]
     paused: bool,
     #[command(flatten)]
@@ -113,10 +115,13 @@ impl Schedules {
     pub(crate) async fn run(self) -> Result<()> {
         let existing = async || anyhow::Ok(self.store.client().await?.schedules());
         let (schedules, id) = match &self.command {
-            Command::Create(create) => {
+            Command::Create(create) | Command::Put(create) => {
                 let (run, input) = create.run.read()?;
                 let schedules = Client::new(self.store.open().await?).schedules();
-                schedules.create(&create.id, create.schedule(), run, input).await?;
+                match self.command {
+                    Command::Put(_) => _ = schedules.put(&create.id, create.schedule(), run, input).await?,
+                    _ => schedules.create(&create.id, create.schedule(), run, input).await?,
+                }
                 (schedules, &create.id)
             }
             Command::List(paging) => return paging.print(existing().await?, self.format).await,
@@ -260,7 +265,10 @@ fn describe(found: &ScheduleDetails) -> String {
     table.field("Tags", phrase::pairs(&found.tags));
     table.field(
         "Runs",
-        Some(format!("{} started, {} waiting, {} skipped", found.started, found.waiting, found.skipped)),
+        Some(format!(
+            "{} started, {} waiting, {} skipped, {} missed",
+            found.started, found.waiting, found.skipped, found.times_missed
+        )),
     );
     table.field("Open runs", Some(found.running.iter().map(|id| id.as_str()).collect::<Vec<_>>().join("\n")));
     table.field("Last run", found.last_run.as_ref());

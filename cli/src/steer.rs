@@ -22,10 +22,26 @@ pub(crate) struct Steer {
     format: Format,
 }
 
+#[derive(Args)]
+pub(crate) struct Resume {
+    /// Accept that the code now gives the steps so far other inputs. They keep their recorded results
+    #[arg(long)]
+    accept_inputs: bool,
+    #[command(flatten)]
+    steer: Steer,
+}
+
+impl Resume {
+    pub(crate) async fn run(self) -> Result<()> {
+        self.steer.run(if self.accept_inputs { Order::AcceptInputs } else { Order::Resume }).await
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) enum Order {
     Suspend,
     Resume,
+    AcceptInputs,
     Cancel,
     Rewind,
 }
@@ -50,6 +66,7 @@ impl Order {
         match self {
             Self::Suspend => client.suspend(id).await,
             Self::Resume => client.resume(id).await,
+            Self::AcceptInputs => client.accept_inputs(id).await,
             Self::Cancel => client.cancel(id).await,
             Self::Rewind => client.rewind(id).await,
         }
@@ -68,6 +85,7 @@ impl Order {
                 "is failed, so there is nothing to resume: use `outlast rewind`".to_owned()
             }
             (Self::Resume, _) => format!("is {before}, so there is nothing to resume"),
+            (Self::AcceptInputs, _) => "goes on, and its steps so far may have other inputs".to_owned(),
             (Self::Cancel, _) if before.is_ended() => format!("had ended already, as {before}"),
             (Self::Cancel, _) if after == Status::Cancelled => "cancelled".to_owned(),
             (Self::Cancel, Status::Suspended | Status::Stalled) => {

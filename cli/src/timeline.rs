@@ -154,6 +154,9 @@ impl Line<'_> {
             Event::EventSent { instance, data, .. } => step("sent", format!("to {instance} {}", text(data))),
             Event::Suspended { .. } => own("suspended", none),
             Event::Resumed { .. } => own("resumed", none),
+            Event::InputsAccepted { last_step, .. } => {
+                own("inputs accepted", format!("up to step {last_step}"))
+            }
             Event::Completed { output, .. } => own("completed", text(output)),
             Event::Failed { failure: why, .. } => own("failed", failure(why)),
             Event::Aborted { failure: why, .. } => own("ended without its code", failure(why)),

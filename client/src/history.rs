@@ -55,7 +55,7 @@ impl History {
             } else {
                 HistoryReader::earlier(&client.store, id, execution).rest().await?
             };
-            Ok(Ok(SavedHistory::new(id.clone(), execution, events)))
+            Ok(Ok(SavedHistory::new(id.clone(), execution, events, &record)))
         };
         client.consistently(id, read).await?.ok_or_else(|| Error::NotFound { id: id.clone() })?
     }

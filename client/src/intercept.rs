@@ -44,6 +44,8 @@ pub enum Verb {
     ListEntities,
     CleanEntities,
     Counts,
+    AcceptInputs,
+    PutSchedule,
 }
 
 /// A call, as an [interceptor](Client::intercept) sees it.

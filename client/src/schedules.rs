@@ -2,18 +2,25 @@
 
 use std::collections::BTreeMap;
 
-use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
 use outlast_core::{
-    Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Payload, Schedule, Terms, Timestamp,
+    Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Payload, Schedule, Status, Terms, Timestamp,
     backend::{Filter, InstanceKind},
     engine::{
-        Command, Fault, NewInstance, Order, Position, Record, Slot, Steered, create, schedule_head,
+        Command, Fault, NewInstance, Order, Record, ScheduleChange, Slot, Steered, create, schedule_head,
         schedule_listed_at, schedule_name, steer,
     },
 };
 use serde::Serialize;
 
 use crate::{Client, Error, List, PageToken, Verb, intercept::Headers};
+
+/// How many of a schedule's open runs are read, to find one that is stalled.
+const RUNS_CHECKED: usize = 8;
+/// For how many schedules of a page that is done at once.
+const READS_AT_ONCE: usize = 16;
+/// How often to go again when others create, change or delete a schedule under a call.
+const MOST_RACES: usize = 8;
 
 /// The schedules of a hub, made by [`Client::schedules`]. Every call works with no worker running, and any
 /// worker fires every schedule, whatever code and task queues it has.
@@ -55,13 +62,16 @@ pub struct ScheduleSummary {
     pub waiting: usize,
     /// How many runs it has started.
     pub started: u64,
-    /// How many times it has skipped because of an overlap, a pause or a taken id. Missed times are not counted.
+    /// How many times it has skipped because of an overlap, a pause or a taken id. The times of a pause are
+    /// counted when it ends.
     pub skipped: u64,
+    /// How many times got no run because no worker came to them in time. See [`Missed`](crate::Missed).
+    pub times_missed: u64,
     /// The run that it started last.
     pub last_run: Option<InstanceId>,
     /// Why the last run that ended did not complete, if it did not.
     pub last_failure: Option<Failure>,
-    /// Why workers cannot fire it, if they cannot, as when they lack its time zone.
+    /// Why it cannot start its next run: workers lack its time zone, or a run that it waits for is stalled.
     pub stall_reason: Option<String>,
     /// When it was created.
     pub created_at: Timestamp,
@@ -126,6 +136,42 @@ impl Schedules {
         self.intercepted(Verb::CreateSchedule, id.as_ref(), send).await
     }
 
+    /// Creates a schedule, or changes the one that has this id. Gives whether it created one. A call that changes
+    /// nothing writes nothing, so a deploy can make it every time.
+    ///
+    /// A change keeps the counts and the open and waiting runs, and applies to each run that starts later. New
+    /// times begin after the call. It pauses the schedule if `schedule` is paused, and never resumes one.
+    pub async fn put<I: Serialize, O>(
+        &self,
+        id: impl AsRef<str>,
+        schedule: Schedule,
+        orchestration: Orchestration<I, O>,
+        input: I,
+    ) -> Result<bool, Error> {
+        let mut options = orchestration.into_options();
+        let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input);
+        let send = |this: Self, id: String, headers: Headers| async move {
+            if !headers.is_empty() {
+                options.headers_mut().extend(headers);
+            }
+            let (store, head, input) = (&this.0.store, schedule_head(&id)?, input?);
+            let change = ScheduleChange::new(schedule.clone(), options.clone(), input.clone(), store.now())?;
+            for _ in 0..MOST_RACES {
+                match this.send(&id, Order::Change(Box::new(change.clone()))).await {
+                    Err(Error::NoSuchSchedule { .. }) => {}
+                    changed => return changed.map(|()| false),
+                }
+                let (schedule, options) = (schedule.clone(), options.clone());
+                let new = NewInstance::schedule(head.clone(), schedule, options, input.clone(), store.now())?;
+                if create(store, &new).await?.is_ok() {
+                    return Ok(true);
+                }
+            }
+            Err(Error::ScheduleExists { id })
+        };
+        self.intercepted(Verb::PutSchedule, id.as_ref(), send).await
+    }
+
     /// Reads a schedule.
     pub async fn get(&self, id: impl AsRef<str>) -> Result<Option<ScheduleDetails>, Error> {
         self.intercepted(Verb::GetSchedule, id.as_ref(), |this, id, _| async move { this.read(&id).await })
@@ -134,20 +180,45 @@ impl Schedules {
 
     async fn read(&self, id: &str) -> Result<Option<ScheduleDetails>, Error> {
         let head = schedule_head(id)?;
-        let Some(record) = self.record(&head).await? else { return Ok(None) };
-        match self.0.event(&head, &record, Some(Position::default())).await {
-            Ok(Some(HistoryEvent::Started { input, tags, terms, .. })) => {
-                Ok(summarise((head, record)).map(|summary| ScheduleDetails { summary, input, tags, terms }))
+        let model_of = |record: &Record| record.schedule.as_ref().map(|ledger| ledger.model);
+        let mut unreadable = None;
+        for _ in 0..MOST_RACES {
+            let Some(record) = self.record(&head).await? else { return Ok(None) };
+            let place = (record.execution, model_of(&record));
+            if unreadable.as_ref().is_some_and(|(before, _)| *before == place) {
+                break;
             }
-            Ok(_) => Err(Error::Unreadable(format!("the schedule {id:?} has lost the start of its runs"))),
-            // It was deleted under the read.
-            Err(Fault::Unreadable(_))
-                if self.record(&head).await?.is_none_or(|now| now.execution != record.execution) =>
-            {
-                Ok(None)
+            match self.0.event(&head, &record, model_of(&record)).await {
+                Ok(Some(HistoryEvent::Started { input, tags, terms, .. })) => {
+                    let summary = self.summarise(head, record).await?;
+                    return Ok(summary.map(|summary| ScheduleDetails { summary, input, tags, terms }));
+                }
+                Ok(_) => break,
+                // It may have been changed or deleted under the read.
+                Err(Fault::Unreadable(reason)) => unreadable = Some((place, reason)),
+                Err(fault) => return Err(fault.into()),
             }
-            Err(fault) => Err(fault.into()),
         }
+        let lost = || format!("the schedule {id:?} has lost the start of its runs");
+        Err(Error::Unreadable(unreadable.map_or_else(lost, |(_, reason)| reason)))
+    }
+
+    /// A stall is in the run's record alone, so it shows at once, and ends with no write to the schedule.
+    async fn summarise(&self, head: InstanceId, record: Record) -> Result<Option<ScheduleSummary>, Error> {
+        let blocking = record.schedule.iter().flat_map(|ledger| ledger.blocking()).take(RUNS_CHECKED);
+        let runs = Vec::from_iter(blocking.map(|slot| slot.id(schedule_name(&head))));
+        let Some(mut summary) = summarise(head, record) else { return Ok(None) };
+        for id in runs {
+            if summary.stall_reason.is_none()
+                && let Some(stored) = self.0.store.instance(&id).await?
+            {
+                let run = Record::read_or_stalled(&stored);
+                let reason = run.stall_reason().filter(|_| run.status() == Status::Stalled);
+                summary.stall_reason =
+                    reason.map(|reason| format!("it waits for its run {id:?}, which is stalled: {reason}"));
+            }
+        }
+        Ok(Some(summary))
     }
 
     /// Lists schedules, newest first. On some stores the listing can lag a moment behind [`get`](Self::get).
@@ -165,7 +236,7 @@ impl Schedules {
     }
 
     /// Lets a paused schedule go on from its next time, and has a stalled one tried again now. The times that
-    /// came during the pause never run.
+    /// came during the pause never run, and count as skipped.
     pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), Error> {
         self.order(Verb::ResumeSchedule, id.as_ref(), Order::Resume).await
     }
@@ -224,7 +295,7 @@ impl Schedules {
     }
 }
 
-fn summarise((head, record): (InstanceId, Record)) -> Option<ScheduleSummary> {
+fn summarise(head: InstanceId, record: Record) -> Option<ScheduleSummary> {
     let (id, ledger) = (schedule_name(&head), record.schedule?);
     Some(ScheduleSummary {
         id: id.to_owned(),
@@ -235,6 +306,7 @@ fn summarise((head, record): (InstanceId, Record)) -> Option<ScheduleSummary> {
         waiting: ledger.waiting.len(),
         started: ledger.started,
         skipped: ledger.skipped,
+        times_missed: ledger.times_missed,
         last_run: ledger.last.map(|slot| slot.id(id)),
         last_failure: ledger.last_failure().cloned(),
         stall_reason: record.stall.map(|stall| stall.reason),
@@ -268,8 +340,11 @@ impl IntoFuture for ListSchedules {
 
     fn into_future(self) -> Self::IntoFuture {
         self.0.client.clone().intercepted(Verb::ListSchedules, None, |_| async move {
+            let schedules = self.0.client.schedules();
             let (records, next) = self.0.records().await?;
-            Ok(SchedulePage { schedules: records.into_iter().filter_map(summarise).collect(), next })
+            let summaries = stream::iter(records).map(|(head, record)| schedules.summarise(head, record));
+            let summaries: Vec<_> = summaries.buffered(READS_AT_ONCE).try_collect().await?;
+            Ok(SchedulePage { schedules: summaries.into_iter().flatten().collect(), next })
         })
     }
 }

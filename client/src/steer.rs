@@ -35,6 +35,14 @@ impl Client {
         self.order(Verb::Resume, InstanceId::new(id), Command::Resume).await
     }
 
+    /// Resumes an instance, and accepts that its code now gives the steps so far other inputs than the recorded
+    /// ones. Those steps keep their recorded results, so call it only if each result holds for the new input too.
+    ///
+    /// It lasts for the execution, and for a rerun's copy of these steps. Later steps are compared as usual.
+    pub async fn accept_inputs(&self, id: impl AsRef<str>) -> Result<(), Error> {
+        self.order(Verb::AcceptInputs, InstanceId::new(id), Command::AcceptInputs).await
+    }
+
     /// Asks an instance to cancel. Its code sees that in its next turn, and can clean up: see
     /// `Context::shielded`. One that has not begun to run is cancelled at once, and one that has ended is left
     /// as it is.

@@ -33,6 +33,8 @@ static BYSTANDERS: LazyLock<[Dispatch; 2]> =
 pub(crate) struct Watcher {
     spans: Arc<Mutex<Vec<SpanData>>>,
     logs: Arc<Mutex<Vec<String>>>,
+    /// The fields of the engine's own log lines.
+    pub(crate) engine_logs: Arc<Mutex<Vec<String>>>,
     /// By `name label=value …`.
     series: Arc<Mutex<BTreeMap<String, Arc<Series>>>>,
 }
@@ -129,6 +131,10 @@ impl<S: Subscriber> Layer<S> for Watcher {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         if event.metadata().target().starts_with("outlast_conformance") {
             event.record(&mut |_: &Field, value: &dyn Debug| self.logs.lock().push(format!("{value:?}")));
+        } else {
+            event.record(&mut |_: &Field, value: &dyn Debug| {
+                self.engine_logs.lock().push(format!("{value:?}"))
+            });
         }
     }
 }

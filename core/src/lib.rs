@@ -50,13 +50,18 @@ pub use watch::opentelemetry::OpenTelemetry;
 pub mod engine {
     pub use crate::{
         commit::{
-            ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Steered, Turn, children,
-            create, entity, guest, moving, query, raise, run_errand, steer,
+            ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, ScheduleChange, Steered,
+            Turn, await_deploy, children, create, entity, guest, moving, query, raise, run_errand, steer,
         },
-        format::{Errand, Inheritance, Job, Message, Record, Stall, check_unsealed, keys, route},
+        context::stall_on_unreadable_input,
+        format::{
+            Errand, Inheritance, Job, Message, Record, Stall, UnreadableInput, check_unsealed, keys, route,
+        },
         history::{HistoryReader, Log, Position, Undone},
         names::{ANY_VERSION, Addressed, StartOptions},
-        replay::{Code, Identity, Machine, Stuck, hosted, panic_text},
+        replay::{
+            Code, Given, Identity, Leniency, Machine, Outside, Stuck, hosted, panic_text, with_outside,
+        },
         schedule::{Ledger, Slot, schedule_head, schedule_listed_at, schedule_name},
         store::{Fault, Sleep, Store},
         watch::{meters, place_activity},

@@ -1,5 +1,7 @@
 //! Inputs, outputs and events as history keeps them: opaque text, which for Rust code is JSON.
 
+pub(crate) mod lossless;
+
 use std::{fmt, sync::Arc};
 
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
@@ -13,7 +15,8 @@ use crate::limits::{self, Invalid};
 pub struct Payload(Option<Arc<str>>);
 
 impl Payload {
-    /// `value` as JSON. It fails if that is over the limits.
+    /// `value` as JSON. It fails if that is over the limits, or would be read back as another value: a float
+    /// that is not finite, `Some(())` or `Some(None)`.
     pub fn new<T: Serialize + ?Sized>(value: &T) -> Result<Self, Invalid> {
         Self::encode("the payload", value)
     }
@@ -74,6 +77,8 @@ impl Payload {
             .map_err(|error| Invalid::malformed(&what, format!("cannot be written as JSON: {error}")))?;
         limits::at_most(&what, text.len(), limit, "bytes")?;
         check_depth(&what, &text)?;
+        lossless::check(value, &text)
+            .map_err(|problem| Invalid::malformed(&what, format!("cannot be written as JSON {problem}")))?;
         Ok(Self(Some(text.into())))
     }
 }

@@ -30,6 +30,7 @@ export function instanceButtons({ id, status, ended_at }) {
     may("raise_event") && button("Raise an event", () => raise(id), { drawing: "event" }),
     may("steer") && [
       isHalted && button("Resume", resume, { kind: "primary", drawing: "running" }),
+      status === "stalled" && button("Accept changed inputs", () => acceptInputs(id), { drawing: "completed" }),
       status !== "suspended" && button("Suspend", suspend, { drawing: "suspended" }),
       button("Cancel", () => cancel(id), { drawing: "cancelled" }),
       button("Terminate", () => terminate(id), { kind: "danger", drawing: "terminated" }),
@@ -48,6 +49,17 @@ export function rerunButton(id, step) {
       act: (given) => begin(path("instances", id, "rerun"), object({ step, id: given.id || undefined })),
     });
   return may("create") && button("Rerun from here", rerun, { kind: "small", drawing: "again" });
+}
+
+/** @param {string} id */
+function acceptInputs(id) {
+  ask({
+    title: `Accept changed inputs of ${id}?`,
+    text: "Its steps so far keep their recorded results, although the code now gives them other inputs. Accept only if each result holds for the new input too. This cannot be undone.",
+    verb: "Accept and resume",
+    isDangerous: true,
+    act: () => steer(id, "accept-inputs", "Accepted the inputs of"),
+  });
 }
 
 /** @param {string} id @param {string} verb @param {string} done @param {string} [body] */

@@ -125,6 +125,7 @@ export interface Schedule {
   waiting: number;
   started: number;
   skipped: number;
+  times_missed: number;
   last_run: string | null;
   last_failure: Failure | null;
   stall_reason: string | null;

@@ -36,8 +36,8 @@ impl Replayer {
         Ok(Self(Box::new(set_up(Worker::builder(Memory::new())).into_code()?)))
     }
 
-    /// Replays one history, which need not have ended. As a worker does, it compares the kind and the name of
-    /// each step, and no input, output or duration.
+    /// Replays one history, which need not have ended. As a worker does, it compares the kind, the name and the
+    /// input of each step, and no output or duration.
     pub fn replay(&self, history: &SavedHistory) -> Result<(), ReplayError> {
         let Some(HistoryEvent::Started { name, version, .. }) = history.events().first() else {
             return Err(Invalid::malformed("the saved history", "does not begin with its start").into());

@@ -19,6 +19,8 @@ use crate::{Call, Callee, Error, SandboxBuilder, calls::Calls, clock::Clock, sto
 /// Its clock stands still while anything can run, and jumps to the next timer when all else waits. That is
 /// tokio's clock too, so sleeps and timeouts in activities and in the test itself are skipped alike. Ids and
 /// random values are the same on every run.
+///
+/// It replays each instance from its start as that goes on, so code that is not deterministic stalls here.
 pub struct Sandbox {
     pub(crate) client: Client,
     pub(crate) clock: Clock,

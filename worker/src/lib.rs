@@ -37,6 +37,7 @@ mod errand;
 mod guest;
 mod hosted;
 mod instance;
+mod isolation;
 mod lease;
 mod registry;
 mod retention;
@@ -66,5 +67,6 @@ pub mod engine {
     pub use crate::{
         guest::{Guest, Host, Pulse, Stay, Wants, Work},
         hosted::Library,
+        isolation::isolated,
     };
 }

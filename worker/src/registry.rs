@@ -14,6 +14,7 @@ use outlast_core::{
         entity::entity_name,
         guest::roster::{self, Kind},
         route::{self, Address, DEFAULT_QUEUE},
+        stall_on_unreadable_input,
     },
     limits::check_name,
 };
@@ -36,6 +37,8 @@ pub(crate) struct Registry {
     task_queues: BTreeSet<String>,
     /// Only in a test, where one worker stands in for all.
     pub(crate) serves_every_queue: bool,
+    /// Only in a test: it also replays each instance from its start as that goes on.
+    pub(crate) replays_cold: bool,
     pub(crate) activities: BTreeMap<String, Handler<ActivityContext>>,
     /// By the entity's name in lower case, and by the operation's.
     pub(crate) entities: BTreeMap<String, BTreeMap<String, Operator>>,
@@ -61,6 +64,28 @@ where
     }
 }
 
+/// The context of an orchestration or an activity, on the way into the user's function.
+trait Entry: Send + 'static {
+    /// Reads the input of `label`. If this release cannot, the work waits for another, and the failure is dropped.
+    fn admit<I: DeserializeOwned>(&self, input: Payload, label: &str) -> Result<I>;
+}
+
+impl Entry for Context {
+    fn admit<I: DeserializeOwned>(&self, input: Payload, label: &str) -> Result<I> {
+        let decoded = input.decode_as(format_args!("the input of {label}"));
+        Ok(decoded.inspect_err(|invalid| stall_on_unreadable_input(self, invalid))?)
+    }
+}
+
+impl Entry for ActivityContext {
+    fn admit<I: DeserializeOwned>(&self, input: Payload, label: &str) -> Result<I> {
+        let decoded = input.decode_as(format_args!("the input of {label}"));
+        drop(input);
+        let decoded = decoded.inspect_err(|invalid| self.note_unreadable_input(invalid))?;
+        self.check_start().map(|()| decoded)
+    }
+}
+
 impl Registry {
     pub(crate) fn add_orchestration<I: DeserializeOwned, O: Serialize>(
         &mut self,
@@ -73,7 +98,7 @@ impl Registry {
             version.as_ref().map(|version| format!(" of version {version:?}")).unwrap_or_default();
         let (label, versions) =
             (format!("orchestration {name:?}{of_version}"), self.orchestrations.entry(name.into()));
-        add(versions.or_default(), &version.unwrap_or_default(), label, |_| Ok(()), function)
+        add(versions.or_default(), &version.unwrap_or_default(), label, function)
     }
 
     pub(crate) fn add_activity<I: DeserializeOwned, O: Serialize>(
@@ -82,7 +107,7 @@ impl Registry {
         function: impl Function<ActivityContext, I, O>,
     ) -> Result<(), Invalid> {
         check_name("the activity's name", name)?;
-        add(&mut self.activities, name, format!("activity {name:?}"), ActivityContext::check_start, function)
+        add(&mut self.activities, name, format!("activity {name:?}"), function)
     }
 
     /// The input and the result are decoded and encoded on the thread too.
@@ -96,9 +121,7 @@ impl Registry {
         let label = format!("activity {name:?}");
         check_new(&self.activities, name, &label)?;
         let code = Arc::new(move |context: ActivityContext, input: Payload| -> Result<Payload> {
-            let decoded = input.decode_as(format_args!("the input of {label}"))?;
-            drop(input);
-            context.check_start()?;
+            let decoded = context.admit(input, &label)?;
             Ok(Payload::encode(format_args!("the result of {label}"), &function(context, decoded)?)?)
         });
         let threads = self.threads.clone();
@@ -230,23 +253,20 @@ pub(crate) fn kind_of(queue: &Queue) -> Option<(Kind, Address<'_>)> {
     Address::of(&queue.route).filter(|address| !address.is_query).map(|address| (kind, address))
 }
 
-fn add<C: Send + 'static, I: DeserializeOwned, O: Serialize>(
+fn add<C: Entry, I: DeserializeOwned, O: Serialize>(
     handlers: &mut BTreeMap<String, Handler<C>>,
     name: &str,
     label: String,
-    may_start: fn(&C) -> Result<()>,
     function: impl Function<C, I, O>,
 ) -> Result<(), Invalid> {
     check_new(handlers, name, &label)?;
     let shared = Arc::new((label, function));
-    let handler = move |context, input: Payload| -> BoxFuture<'static, Result<Payload>> {
+    let handler = move |context: C, input: Payload| -> BoxFuture<'static, Result<Payload>> {
         let shared = shared.clone();
         Box::pin(async move {
             let (label, function) = &*shared;
             let running = {
-                let decoded = input.decode_as(format_args!("the input of {label}"))?;
-                drop(input);
-                may_start(&context)?;
+                let decoded = context.admit(input, label)?;
                 function.call(context, decoded)
             };
             let output = running.await?;

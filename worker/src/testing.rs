@@ -18,6 +18,7 @@ impl WorkerBuilder {
         // Its rounds would stop a skipping clock each minute, and purge what the test means to read.
         self.retention = Retention::default();
         self.registry.serves_every_queue = true;
+        self.registry.replays_cold = true;
         // So would its readings, and a test must not depend on how busy the machine is.
         self.scheduling.pressure.turn_off();
         self.registry.threads.uses_runtime.store(true, Relaxed);

@@ -51,6 +51,19 @@ fn a_failed_parent_points_to_its_child() {
 }
 
 #[test]
+fn a_changed_input_is_explained_and_accepted() {
+    let hub = Hub::working();
+    hub.fails(5, "start drifting --id d --wait");
+    hub.mend();
+    hub.ok("rewind d");
+    assert_says(&hub.until("show d", "stalled"), &["has 100, and the code now gives 80", "--accept-inputs"]);
+    assert_eq!(hub.json("resume d --accept-inputs")["id"], "d");
+    assert_eq!(hub.ok("wait d"), "\"shipped\"\n");
+    assert_says(&hub.ok("history d"), &["inputs accepted up to step 2"]);
+    hub.fails(4, "resume d --accept-inputs");
+}
+
+#[test]
 fn a_stall_is_explained_and_a_resume_tries_again() {
     let hub = Hub::working();
     hub.ok("start buggy --id b");

@@ -35,6 +35,8 @@ const ORPHAN: Orchestration<(), ()> = Orchestration::new("orphan");
 const BUGGY: Orchestration<(), ()> = Orchestration::new("buggy");
 /// Returns the data of the event `approve`.
 const APPROVAL: Orchestration<(), Value> = Orchestration::new("approval");
+/// Like an order, and charges another price once the carrier is back.
+const DRIFTING: Orchestration<(), String> = Orchestration::new("drifting");
 const COUNTDOWN: Orchestration<u32, ()> = Orchestration::new("countdown");
 /// Fails with its input as the message.
 const COMPLAIN: Orchestration<String, ()> = Orchestration::new("complain");
@@ -73,6 +75,7 @@ impl Hub {
     pub(crate) fn working() -> Self {
         let mut hub = Self::idle();
         let (is_mended, is_fixed) = (hub.is_mended.clone(), hub.is_mended.clone());
+        let has_drifted = is_mended.clone();
         let builder = Worker::builder(hub.store.clone())
             .orchestration(ECHO, |_, input| async { Ok(input) })
             .orchestration(ORDER, |ctx: Context, cents| async move {
@@ -97,6 +100,13 @@ impl Hub {
                 }
             })
             .orchestration(APPROVAL, approval)
+            .orchestration(DRIFTING, move |ctx: Context, ()| {
+                let cents = if has_drifted.load(SeqCst) { 80 } else { 100 };
+                async move {
+                    ctx.call(CHARGE, cents).await?;
+                    ctx.call(SHIP, cents).await
+                }
+            })
             .orchestration(COUNTDOWN, |ctx: Context, left: u32| async move {
                 if left == 0 { Ok(()) } else { ctx.continue_as_new(left - 1).await }
             })

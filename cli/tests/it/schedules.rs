@@ -34,6 +34,16 @@ fn a_schedule_is_created_triggered_paused_and_deleted() {
 }
 
 #[test]
+fn a_put_creates_a_schedule_and_then_changes_it() {
+    let hub = Hub::idle();
+    assert_says(&hub.ok("schedule put s echo --every 1h"), &["every 1h", "0 skipped, 0 missed"]);
+    hub.ok("schedule pause s");
+    let changed = hub.json("schedule put s echo --cron @daily --input 2");
+    let fields = ["cron", "input", "paused", "times_missed"].map(|name| &changed[name]);
+    assert_eq!(json!(fields), json!(["@daily", 2, true, 0]));
+}
+
+#[test]
 fn a_bad_schedule_names_its_field() {
     let hub = Hub::idle();
     for (flags, expected) in [

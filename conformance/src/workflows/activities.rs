@@ -106,32 +106,30 @@ pub(crate) async fn failure_text_of_any_size_and_content_is_stored(rig: Rig) {
 }
 
 pub(crate) async fn a_wrong_shape_names_the_step_and_the_field(rig: Rig) {
-    rig.rule("JSON of the wrong shape is a failure that names the step and the field, and is not retried.");
+    rig.rule("JSON of the wrong shape stalls the instance, with a reason that names the step and the field.");
     type Prices = BTreeMap<String, u32>;
-    const SHAPES: Orchestration<(), Vec<String>> = Orchestration::new("shapes");
+    const SHAPES: Orchestration<String, ()> = Orchestration::new("shapes");
     fn wrong() -> Value {
         json!({"cents": "many"})
     }
     let _worker = rig
         .worker()
-        .orchestration(SHAPES, |ctx: Context, ()| async move {
-            ctx.send(ctx.instance_id(), Event::new("priced"), wrong())?;
-            let for_ever = RetryPolicy::attempts(u32::MAX);
-            let failures = [
-                ctx.call(Activity::<_, ()>::new("takes").retry(for_ever), wrong()).await.err(),
-                ctx.call(Activity::<_, Prices>::new("gives"), ()).await.err(),
-                ctx.call(Orchestration::<_, ()>::new("child").retry(for_ever), wrong()).await.err(),
-                ctx.wait(Event::<Prices>::new("priced")).await.err(),
-            ];
-            Ok(failures.iter().map(|failure| format!("{failure:?}")).collect())
+        .orchestration(SHAPES, |ctx: Context, step: String| async move {
+            match step.as_str() {
+                "takes" => ctx.call(Activity::new("takes").retry(RetryPolicy::attempts(9)), wrong()).await,
+                "gives" => ctx.call(Activity::<_, Prices>::new("gives"), ()).await.map(drop),
+                _ => ctx.call(Orchestration::new("child").id("child"), wrong()).await,
+            }
         })
         .orchestration(Orchestration::new("child"), |_, _: Prices| async { Ok(()) })
         .activity(Activity::new("takes"), |_, _: Prices| async { Ok(()) })
         .activity(Activity::new("gives"), |_, ()| async { Ok(wrong()) })
         .start()
         .unwrap();
-    for (failure, step) in rig.run(SHAPES, ()).await.iter().zip(["takes", "gives", "child", "priced"]) {
-        assert!([Failure::INVALID, step, "cents"].iter().all(|part| failure.contains(part)), "{failure}");
+    for (id, step) in [("takes", "takes"), ("gives", "gives"), ("parent", "child")] {
+        rig.client.start(SHAPES.id(id), step.to_owned()).await.unwrap();
+        let reason = rig.status(step, outlast_client::Status::Stalled).await.summary.stall_reason.unwrap();
+        assert!(reason.contains(step) && reason.contains("`cents`"), "{reason}");
     }
 }
 

@@ -34,6 +34,10 @@ pub(crate) mod locks;
 pub(crate) mod counting;
 pub(crate) mod moving;
 
+pub(crate) mod changed_inputs;
+pub(crate) mod schedules_changing;
+pub(crate) mod unreadable;
+
 pub(crate) mod encoding;
 pub(crate) mod intercepting;
 pub(crate) mod upgrading;
@@ -84,6 +88,7 @@ macro_rules! __workflow_cases {
             recording {
                 a_side_effect_is_recorded_once_and_a_mutable_one_when_it_changes,
                 a_patch_keeps_old_executions_on_the_old_path,
+                code_that_lacks_a_patch_stalls_until_it_is_retired,
                 an_unsupported_version_or_an_added_side_effect_stalls,
             }
             locals {
@@ -212,7 +217,31 @@ macro_rules! __workflow_cases {
                 a_removed_or_added_step_stalls,
                 a_panic_stalls,
                 a_foreign_future_stalls,
+                a_timeout_of_tokios_around_a_wait_stalls,
                 a_history_past_its_limit_stalls,
+            }
+            changed_inputs {
+                a_changed_input_or_target_of_any_step_stalls,
+                an_added_field_or_a_call_that_accepts_a_change_goes_on,
+                an_accepted_change_of_a_childs_id_still_reaches_the_recorded_child,
+                an_acceptance_lasts_and_covers_only_the_steps_so_far,
+                an_acceptance_ends_with_its_execution,
+                a_rerun_may_pass_its_own_id_to_the_steps_that_it_copies,
+                the_values_of_a_changed_input_reach_no_log,
+            }
+            unreadable {
+                an_unreadable_result_or_input_waits_for_the_next_release,
+                an_instance_is_not_stalled_while_the_next_release_runs_its_activity,
+                an_activity_that_waits_for_a_release_can_be_cancelled_or_time_out,
+                a_recorded_value_that_no_longer_fits_stalls_even_if_the_code_would_go_on,
+                a_failure_to_read_that_was_caught_under_format_1_still_replays,
+                a_value_that_json_would_change_is_refused_with_its_path,
+            }
+            schedules_changing {
+                each_time_is_run_or_counted,
+                a_stalled_run_that_blocks_its_schedule_shows_there,
+                a_rewound_run_counts_for_overlap,
+                a_put_creates_or_changes_and_keeps_counts_and_open_runs,
             }
             encoding {
                 no_payload_reaches_the_store_as_text,

@@ -68,7 +68,7 @@ async fn choosing(ctx: Context, choose: fn(&Context) -> Result<&'static str>) ->
 
 pub(crate) async fn a_patch_keeps_old_executions_on_the_old_path(rig: Rig) {
     rig.rule(
-        "A patch is true only for executions that came to it after the deploy, and can then be removed.",
+        "A patch is true only for executions that came to it after the deploy, and can then be retired.",
     );
     let diary = Diary::default();
     let deploy = |choose| {
@@ -92,8 +92,58 @@ pub(crate) async fn a_patch_keeps_old_executions_on_the_old_path(rig: Rig) {
     assert_eq!((finish("before").await, finish("after").await), ("old old".into(), "new new".into()));
     worker.shutdown().await;
 
-    let _worker = deploy(|_| Ok("new"));
+    let _worker = deploy(|ctx| {
+        ctx.retire_patch("extra");
+        Ok("new")
+    });
     assert_eq!(finish("last").await, "new new");
+}
+
+pub(crate) async fn code_that_lacks_a_patch_stalls_until_it_is_retired(rig: Rig) {
+    rig.rule("Old code stalls on an instance that has taken a patch, even if its steps so far are the same.");
+    type Price = fn(&Context) -> u32;
+    const BILL: Orchestration<(), u32> = Orchestration::new("bill");
+    let deploy = |price: Price| {
+        let bill = move |ctx: Context, ()| async move {
+            let price = price(&ctx);
+            ctx.wait(GO).await.map(|_| price)
+        };
+        rig.worker().orchestration(BILL, bill).start().unwrap()
+    };
+    let start_on = async |price, ids: &[&str]| {
+        let worker = deploy(price);
+        for id in ids {
+            rig.client.start(BILL.id(id), ()).await.unwrap();
+            rig.status(id, Status::Running).await;
+        }
+        worker.shutdown().await;
+    };
+    let finish_on = async |price, id, status| {
+        let worker = deploy(price);
+        rig.client.raise(id, GO, String::new()).await.unwrap();
+        let instance = rig.status(id, status).await;
+        worker.shutdown().await;
+        instance
+    };
+    let (old, deleted): (Price, Price) = (|_| 100, |_| 80);
+    let patched: Price = |ctx| if ctx.patched("price") { 80 } else { 100 };
+    let retired: Price = |ctx| {
+        ctx.retire_patch("price");
+        80
+    };
+    start_on(old, &["old"]).await;
+    start_on(patched, &["patched"]).await;
+    start_on(retired, &["retired", "rolled back"]).await;
+
+    let reason = finish_on(old, "patched", Status::Stalled).await.summary.stall_reason.unwrap();
+    assert!(reason.contains(r#"the patch "price", which this code lacks"#), "{reason}");
+    rig.rule("A retired patch serves the new path and stalls the old, and code may then lack it.");
+    let worker = deploy(retired);
+    assert_eq!(rig.status("patched", Status::Completed).await.output.decode(), Ok(80));
+    worker.shutdown().await;
+    assert_eq!(finish_on(deleted, "retired", Status::Completed).await.output.decode(), Ok(80));
+    assert_eq!(finish_on(patched, "rolled back", Status::Completed).await.output.decode(), Ok(80));
+    finish_on(retired, "old", Status::Stalled).await;
 }
 
 pub(crate) async fn an_unsupported_version_or_an_added_side_effect_stalls(rig: Rig) {

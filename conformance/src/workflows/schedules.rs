@@ -18,7 +18,7 @@ use crate::{
 };
 
 const SECOND: Duration = Duration::from_secs(1);
-const DAY: Duration = Duration::from_secs(86_400);
+pub(super) const DAY: Duration = Duration::from_secs(86_400);
 /// Returns the time that it is for.
 const STAMP: Orchestration<(), Timestamp> = Orchestration::new("stamp");
 
@@ -31,7 +31,7 @@ fn this_second() -> Timestamp {
 }
 
 /// One that fires only when it is triggered.
-fn idle() -> Schedule {
+pub(super) fn idle() -> Schedule {
     Schedule::every(DAY)
 }
 
@@ -41,7 +41,7 @@ fn once(id: &str) -> (Schedule, String) {
     (idle().start_at(time).end_at(time), format!("{id}@1970-01-02T00:00:00Z"))
 }
 
-async fn when(rig: &Rig, id: &str, is_it: impl Fn(&ScheduleDetails) -> bool) -> ScheduleDetails {
+pub(super) async fn when(rig: &Rig, id: &str, is_it: impl Fn(&ScheduleDetails) -> bool) -> ScheduleDetails {
     rig.until(("the schedule", id), || async {
         let found = rig.client.schedules().get(id).await.unwrap().expect("the schedule exists");
         assert_eq!(found.stall_reason, None);
@@ -51,11 +51,11 @@ async fn when(rig: &Rig, id: &str, is_it: impl Fn(&ScheduleDetails) -> bool) -> 
 }
 
 /// Waits until it has no time left and no run open.
-async fn spent(rig: &Rig, id: &str) -> ScheduleDetails {
+pub(super) async fn spent(rig: &Rig, id: &str) -> ScheduleDetails {
     when(rig, id, |it| it.next.is_none() && it.waiting == 0 && it.running.is_empty()).await
 }
 
-async fn trigger(rig: &Rig, id: &str) -> InstanceId {
+pub(super) async fn trigger(rig: &Rig, id: &str) -> InstanceId {
     let run = rig.client.schedules().trigger(id).await.unwrap();
     exists(rig, &run).await;
     run

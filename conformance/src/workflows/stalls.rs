@@ -105,6 +105,15 @@ pub(crate) async fn a_foreign_future_stalls(rig: Rig) {
     stall_and_resume(&rig, "flow", broken, &["foreign future"]).await;
 }
 
+pub(crate) async fn a_timeout_of_tokios_around_a_wait_stalls(rig: Rig) {
+    rig.rule("A foreign future stalls at once although a step is awaited beside it.");
+    let broken = rig.worker().orchestration(FLOW, |ctx: Context, ()| async move {
+        drop(ctx.call(RESERVE, ()));
+        tokio::time::timeout(Duration::from_secs(3600), ctx.wait(GO)).await?
+    });
+    stall_and_resume(&rig, "flow", broken, &["foreign future"]).await;
+}
+
 pub(crate) async fn a_history_past_its_limit_stalls(rig: Rig) {
     rig.rule("A history past a limit stalls with advice, and a higher limit resumes it.");
     let endless = || {

@@ -197,6 +197,7 @@ impl NewInstance {
                 seed = Some(first_seed(history).unwrap_or(*origin));
                 events.extend_from_slice(&history[1..*kept]);
                 events.extend(Timeline::new(history).rerun(*kept, at, execution));
+                events.extend(crate::replay::Leniency::for_rerun(history, *kept));
                 outbox = Some(*kept);
             }
         }
@@ -226,6 +227,7 @@ impl Record {
         for event in events {
             match event {
                 HistoryEvent::CancelRequested {} => self.is_cancelling = true,
+                HistoryEvent::InputsAccepted { last_step, .. } => self.note_accepted_inputs(*last_step),
                 HistoryEvent::GuestRan { .. } => self.is_guest = true,
                 HistoryEvent::ChildScheduled { terms, .. } => {
                     self.binds_children |= terms.on_parent_end() != ParentEnd::RunOn

@@ -5,6 +5,8 @@
 //! as each slice. Whatever else takes several writes is first noted in the record as a duty, so that any
 //! process can finish it.
 
+mod accept;
+mod await_deploy;
 mod birth;
 mod clear;
 mod dispatch;
@@ -23,16 +25,19 @@ mod properties;
 pub mod query;
 mod rejoin;
 mod schedule;
+mod schedule_change;
 mod send;
 mod steer;
 mod turn;
 
+pub use await_deploy::await_deploy;
 pub use birth::NewInstance;
 pub use effect::children;
 pub use errand::run_errand;
 pub use intake::Intake;
 pub use owner::Owner;
 pub use schedule::Order;
+pub use schedule_change::ScheduleChange;
 pub use send::{ActivityResult, create, raise};
 pub use steer::{Command, Steered, steer};
 pub use turn::{Committed, Turn};

@@ -106,6 +106,7 @@ impl Owner {
                 Errand::EndChildren(parent).task(keys::orphans(parent), TaskStart::At(0))
             }
             Chore::Release(section) => return Box::pin(self.send_release(next, section, keep)).await,
+            Chore::ReopenRun => return Box::pin(self.reopen_run(next, keep)).await,
             Chore::Tidy => return Box::pin(self.tidy(next, keep)).await,
         };
         self.write(Some(next), vec![op], keep).await

@@ -3,11 +3,14 @@
 //! A run is created by the same fenced write that takes it off the ledger, so each time fires once, however many
 //! workers there are and wherever one dies. Every write but the last leaves the schedule due.
 
-use super::{Command, Intake, MOST_RACES, NewInstance, Owner, Steered, contended, parcel::Parcel, steer};
+use super::{
+    Command, Intake, MOST_RACES, NewInstance, Owner, ScheduleChange, Steered, contended, parcel::Parcel,
+    schedule_change::check_run_options, steer,
+};
 use crate::{
-    HistoryEvent, InstanceId, Invalid, Overlap, Parent, ParentEnd, Payload, Schedule, Status, Timestamp,
-    backend::{Expect, Op},
-    format::{Duty, Ending, Message, Record, keys},
+    HistoryEvent, InstanceId, Invalid, Overlap, Parent, Payload, Schedule, Status, Timestamp,
+    backend::{Change, Expect, Op},
+    format::{Chore, Duty, Ending, Message, Record, keys},
     history::{HistoryReader, Position},
     names::StartOptions,
     schedule::{Ledger, Slot, schedule_name},
@@ -18,7 +21,7 @@ use crate::{
 const MOST_READS: usize = 512;
 
 /// What to do to a schedule.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub enum Order {
     /// Start no more runs by the clock.
     Pause,
@@ -26,6 +29,8 @@ pub enum Order {
     Resume,
     /// Start a run for this time. The random number tells this call from any other.
     Trigger(Timestamp, u64),
+    /// Give it other times, policies or runs.
+    Change(Box<ScheduleChange>),
     /// Remove it.
     Delete,
 }
@@ -40,24 +45,17 @@ impl NewInstance {
         now: Timestamp,
     ) -> Result<Self, Invalid> {
         let ledger = Ledger::new(schedule, now)?;
-        let unfit = [
-            ("id", options.check()?.is_some()),
-            ("start_at", options.start_at.is_some()),
-            ("on_parent_end", options.terms.on_parent_end() != ParentEnd::RunOn),
-        ];
-        if let Some((field, _)) = unfit.into_iter().find(|(_, is_set)| *is_set) {
-            let problem = "cannot be set for the runs of a schedule";
-            return Err(Invalid::malformed(format!("the orchestration's `{field}`"), problem));
-        }
+        check_run_options(&options)?;
         Ok(Self::new(head, options, input).keeping(ledger))
     }
 }
 
 impl Owner {
     /// It is refused only if too many runs are waiting for a trigger to join them.
-    pub(super) async fn obey_order(&mut self, order: Order, at: Timestamp) -> Result<Steered, Fault> {
+    pub(super) async fn obey_order(&mut self, order: &Order, at: Timestamp) -> Result<Steered, Fault> {
         let Some(mut ledger) = self.record.schedule.clone() else { return Ok(Steered::Missing) };
-        match order {
+        match *order {
+            Order::Change(ref change) => return Box::pin(self.change_schedule(*ledger, change, at)).await,
             Order::Pause => ledger.pause(),
             Order::Resume => ledger.resume(at).map_err(unusable)?,
             Order::Trigger(time, number) => {
@@ -72,11 +70,31 @@ impl Owner {
                 return self.write(Some(next), Vec::new(), true).await.map(|()| Steered::Done);
             }
         }
+        self.save_ledger(&ledger, at).await
+    }
+
+    pub(super) async fn save_ledger(&mut self, ledger: &Ledger, at: Timestamp) -> Result<Steered, Fault> {
         // An earlier try may have landed. Writing again would wake a worker, whose write hides that this one did.
-        if self.record.schedule.as_ref() != Some(&ledger) || self.record.stall.is_some() {
-            self.write(Some(self.with_ledger(&ledger, at)), Vec::new(), false).await?;
+        if self.record.schedule.as_deref() != Some(ledger) || self.record.stall.is_some() {
+            self.write(Some(self.with_ledger(ledger, at)), Vec::new(), false).await?;
         }
         Ok(Steered::Done)
+    }
+
+    /// Tells a rewound run's schedule that the run is open again, in the write that stores `next`. No turn comes
+    /// before a chore, so the schedule hears this before the run's next end.
+    pub(super) async fn reopen_run(&mut self, next: Record, keep: bool) -> Result<(), Fault> {
+        if let Some(Parent { instance: head, execution: of_schedule, step }) = next.parent.clone() {
+            let event =
+                HistoryEvent::RunRewound { step, instance: self.id.clone(), execution: next.execution };
+            let message = Message::new(self.store.now(), Some(of_schedule), event);
+            let post = Change::new(head, Expect::Open).op(Op::Post(message.encode()));
+            if self.write_with(Some(next.clone()), Vec::new(), vec![post], keep).await?.is_empty() {
+                return Ok(());
+            }
+        }
+        // The schedule has been deleted.
+        self.write(Some(next), Vec::new(), keep).await
     }
 
     /// Does all that a claimed schedule has to do at `now`, which is by the store's clock, and releases it.
@@ -90,9 +108,12 @@ impl Owner {
         }
         ledger.advance(now).map_err(unusable)?;
         self.start_runs(&mut ledger, now).await?;
-        self.stop_run(&mut ledger, now).await?;
+        let early = ledger.early(now);
+        if early.is_none() {
+            self.stop_runs(&mut ledger, now).await?;
+        }
 
-        let (execution, wanted, mut ops) = (self.record.execution, ledger.next(), Vec::new());
+        let (execution, wanted, mut ops) = (self.record.execution, early.or(ledger.next()), Vec::new());
         if ledger.alarm != wanted {
             ops.extend(ledger.alarm.map(|at| Op::RemoveMessage(keys::timer(execution, 0, at))));
             ops.extend(wanted.map(|at| {
@@ -114,6 +135,11 @@ impl Owner {
             match event {
                 HistoryEvent::ChildCompleted { step, output } => ledger.note_end(step, Ok(output)),
                 HistoryEvent::ChildFailed { step, failure, .. } => ledger.note_end(step, Err(failure)),
+                HistoryEvent::RunRewound { step, instance, execution } => {
+                    if let Some(slot) = Slot::of_run(schedule_name(&self.id), &instance) {
+                        ledger.note_rewind(slot, step, execution);
+                    }
+                }
                 HistoryEvent::TimerFired { .. } => *now = ledger.alarm.take().unwrap_or_default().max(*now),
                 _ => {}
             }
@@ -122,16 +148,15 @@ impl Owner {
     }
 
     async fn start_runs(&mut self, ledger: &mut Ledger, now: Timestamp) -> Result<(), Fault> {
-        let mut next = ledger.take_startable();
+        let mut next = ledger.take_startable(now);
         if next.is_none() {
             return Ok(());
         }
         let Record { execution, log, .. } = &self.record;
-        let model =
-            HistoryReader::new(&self.store, &self.id, *execution, log, Position::default()).one().await?;
+        let model = HistoryReader::new(&self.store, &self.id, *execution, log, ledger.model).one().await?;
         while let Some(slot) = next {
             self.start_run(ledger, slot, &model, now).await?;
-            next = ledger.take_startable();
+            next = ledger.take_startable(now);
         }
         Ok(())
     }
@@ -176,8 +201,8 @@ impl Owner {
         Err(contended(&id))
     }
 
-    /// The run's end comes back as a message, and lets the next one start.
-    async fn stop_run(&mut self, ledger: &mut Ledger, now: Timestamp) -> Result<(), Fault> {
+    /// Each run's end comes back as a message, and the last lets the next run start.
+    async fn stop_runs(&mut self, ledger: &mut Ledger, now: Timestamp) -> Result<(), Fault> {
         let command = match ledger.schedule.overlap {
             Overlap::Cancel => Command::Cancel,
             _ => Command::Terminate(Payload::default()),
@@ -186,20 +211,29 @@ impl Owner {
         if ledger.in_the_way().is_some() {
             self.write(Some(self.with_ledger(ledger, now)), Vec::new(), true).await?;
         }
-        if let Some(run) = ledger.in_the_way() {
+        while let Some(run) = ledger.in_the_way() {
             steer(&self.store, &run.slot.id(schedule_name(&self.id)), Some(run.execution), &command).await?;
             run.is_stopped = true;
         }
         Ok(())
     }
 
-    fn with_ledger(&self, ledger: &Ledger, at: Timestamp) -> Record {
+    pub(super) fn with_ledger(&self, ledger: &Ledger, at: Timestamp) -> Record {
         let schedule = Some(Box::new(ledger.clone()));
         Record { schedule, fresh: false, is_due: true, stall: None, ..self.next_record(at) }
     }
 }
 
+impl Record {
+    /// For the record that a rewind writes: if it is a schedule's run, it counts for overlap again.
+    pub(super) fn reopen_in_schedule(&mut self) {
+        if self.parent.as_ref().is_some_and(|parent| parent.instance.is_of_schedule()) {
+            self.chores.push(Chore::ReopenRun);
+        }
+    }
+}
+
 /// The schedule was good when it was created, so this machine lacks its time zone.
-fn unusable(invalid: Invalid) -> Fault {
+pub(super) fn unusable(invalid: Invalid) -> Fault {
     Fault::Unreadable(invalid.to_string())
 }

@@ -23,6 +23,8 @@ pub enum Command {
     Suspend,
     /// Undo a suspension, and try a stalled instance again now.
     Resume,
+    /// Resume it, and let the steps that it has recorded have other inputs.
+    AcceptInputs,
     /// Try a stalled instance again now, if it would have been tried later.
     Retry,
     /// End it with this output.
@@ -138,7 +140,13 @@ impl Owner {
                 return Ok(Steered::Refused(record.status()));
             }
             Command::Purge | Command::Expire(_) => self.purge().await?,
-            Command::Schedule(order) => return self.obey_order(*order, at).await,
+            Command::Schedule(order) => return self.obey_order(order, at).await,
+            Command::AcceptInputs if !record.is_open() => return Ok(Steered::Refused(record.status())),
+            Command::AcceptInputs => {
+                if !self.accept_inputs(at).await? {
+                    return Box::pin(self.obey(&Command::Resume, tried)).await;
+                }
+            }
             Command::Suspend if !record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::Suspend if record.suspended => {}
             Command::Suspend => {
@@ -152,6 +160,8 @@ impl Owner {
                 self.note(HistoryEvent::Resumed { at }, resume).await?;
             }
             Command::Resume | Command::Retry => {
+                self.withdraw_unreadable_input(command).await?;
+                let record = &self.record;
                 let is_wanted =
                     |retry_at: Option<Timestamp>| retry_at.is_some() || matches!(command, Command::Resume);
                 if record.stall.as_ref().is_some_and(|stall| is_wanted(stall.retry_at)) {
@@ -249,6 +259,7 @@ impl Owner {
         let mut next = Record { ending: None, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
         next.undone.push(Undone { start: cut as u64, end: history.len() as u64 });
         next.start_timeout(at);
+        next.reopen_in_schedule();
         self.append(next, events, Vec::new(), &[], false).await.map(|_| Steered::Done)
     }
 
@@ -292,7 +303,7 @@ impl Owner {
     }
 }
 
-fn retry_now(record: &mut Record) {
+pub(super) fn retry_now(record: &mut Record) {
     if let Some(stall) = &mut record.stall {
         (stall.tries, stall.retry_at) = (0, Some(Timestamp::EPOCH));
     }

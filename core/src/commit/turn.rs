@@ -97,6 +97,7 @@ impl Owner {
         keep: bool,
     ) -> Result<Vec<u32>, Fault> {
         let turn = next.log.end();
+        next.review_unreadable_input(&events);
         let (pages, spans) = self.paginate(&mut next, &events);
         let status = match events.last() {
             Some(HistoryEvent::Completed { .. }) => Some(Status::Completed),

@@ -38,6 +38,9 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Activity<I, O> {
         };
         let cell = context.take(input, |state, input| {
             let step = state.next_step();
+            if options.accepts_changed_input {
+                state.accept_changed_input(step);
+            }
             let event = HistoryEvent::ActivityScheduled {
                 guest: None,
                 step,
@@ -55,7 +58,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Activity<I, O> {
             };
             state.call(step, event, plan)
         });
-        Step::new(context, cell, options.name, |outcome, name| finish(outcome, "activity", name))
+        Step::of_call(context, cell, options.name, |outcome, name| finish(outcome, "activity", name))
     }
 }
 
@@ -75,6 +78,9 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Orchestration<I, O> {
         let plan = Plan { retry: options.retry, total_timeout: None, is_shielded: context.is_shielded };
         let cell = context.take(checked, |state, (id, input)| {
             let step = state.next_step();
+            if options.accepts_changed_input {
+                state.accept_changed_input(step);
+            }
             let event = HistoryEvent::ChildScheduled {
                 guest: None,
                 step,
@@ -89,7 +95,7 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Orchestration<I, O> {
             };
             state.call(step, event, plan)
         });
-        Step::new(context, cell, label, |outcome, name| finish(outcome, "sub-orchestration", name))
+        Step::of_call(context, cell, label, |outcome, name| finish(outcome, "sub-orchestration", name))
     }
 }
 

@@ -14,9 +14,13 @@ impl Context {
     /// Sends an operation to an entity once this turn is committed, and does not wait for it. This fails only if
     /// an argument breaks a limit, or the entity is in a [lock](Self::lock) that has yet to be granted.
     pub fn signal<I: Serialize, O>(&self, target: Target<I, O>, input: I) -> Result<()> {
+        let accepts_changed_input = target.accepts_changed_input;
         let (sent, mut state) = (target.with(&input)?, self.state());
         let sent = state.check_operation(sent, false)?;
         state.signal(sent);
+        if accepts_changed_input {
+            state.accept_changed_input_of_last_step();
+        }
         Ok(())
     }
 
@@ -64,10 +68,17 @@ impl<I: Serialize, O: DeserializeOwned> Callable for Target<I, O> {
     type Output = O;
 
     fn schedule(self, context: &Context, input: I) -> Step<Result<O>> {
+        let accepts_changed_input = self.accepts_changed_input;
         let checked = self.with(&input).and_then(|sent| context.state().check_operation(sent, true));
         let name = checked.as_ref().map(|sent| sent.operation.clone()).unwrap_or_default();
-        let cell = context.take(checked, |state, sent| state.call_entity(sent, context.is_shielded));
-        Step::new(context, cell, name.into(), |outcome, name| {
+        let cell = context.take(checked, |state, sent| {
+            let cell = state.call_entity(sent, context.is_shielded);
+            if accepts_changed_input {
+                state.accept_changed_input_of_last_step();
+            }
+            cell
+        });
+        Step::of_call(context, cell, name.into(), |outcome, name| {
             Ok(outcome.into_payload()?.decode_as(format_args!("the result of operation {name:?}"))?)
         })
     }

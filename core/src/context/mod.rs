@@ -21,6 +21,7 @@ pub use combine::Either;
 pub use continue_as_new::ContinueAsNew;
 pub use entities::Lock;
 use parking_lot::MutexGuard;
+pub use record::stall_on_unreadable_input;
 pub use saga::Saga;
 use serde::Serialize;
 pub use step::Step;
@@ -99,9 +100,7 @@ impl Context {
     /// exist or has ended. This fails only if an argument breaks a limit.
     pub fn send<T: Serialize>(&self, instance: impl AsRef<str>, event: Event<T>, data: T) -> Result<()> {
         let sent = event_sent(instance.as_ref(), event, &data, false)?;
-        let mut state = self.state();
-        let step = state.next_step();
-        state.act(sent(step));
+        sent(&mut self.state());
         Ok(())
     }
 
@@ -113,8 +112,7 @@ impl Context {
         data: T,
     ) -> Step<Result<bool>> {
         let cell = self.take(event_sent(instance.as_ref(), event, &data, true), |state, sent| {
-            let step = state.next_step();
-            state.act(sent(step));
+            let step = sent(state);
             state.ask_receipt(step)
         });
         Step::new(self, cell, "".into(), |outcome, _| match outcome {
@@ -129,11 +127,19 @@ fn event_sent<T: Serialize>(
     event: Event<T>,
     data: &T,
     wants_receipt: bool,
-) -> Result<impl FnOnce(u32) -> HistoryEvent + use<T>, Invalid> {
+) -> Result<impl FnOnce(&mut State) -> u32 + use<T>, Invalid> {
+    let accepts_changed_input = event.accepts_changed_input;
     let (instance, name) = (InstanceId::new(instance)?, event.into_name().into_owned());
     limits::check_name("the event's name", &name)?;
     let data = Payload::encode(format_args!("the data of event {name:?}"), data)?;
-    Ok(move |step| HistoryEvent::EventSent { step, instance, name, data, wants_receipt, guest: None })
+    Ok(move |state: &mut State| {
+        let step = state.next_step();
+        state.act(HistoryEvent::EventSent { step, instance, name, data, wants_receipt, guest: None });
+        if accepts_changed_input {
+            state.accept_changed_input(step);
+        }
+        step
+    })
 }
 
 impl fmt::Debug for Context {

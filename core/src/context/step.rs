@@ -4,12 +4,12 @@ use std::{
     borrow::Cow,
     fmt,
     pin::Pin,
-    task::{self, Poll},
+    task::{self, Poll, ready},
 };
 
 use super::Context;
 use crate::{
-    Payload, Result,
+    Failure, Payload, Result,
     replay::{CellId, Outcome},
 };
 
@@ -20,6 +20,8 @@ pub struct Step<T> {
     cell: CellId,
     name: Cow<'static, str>,
     finish: fn(Outcome, &str) -> T,
+    /// For a call, finds the failure in what `finish` has made of a result that it could not read.
+    unreadable: fn(&T) -> Option<&Failure>,
 }
 
 impl<T> Step<T> {
@@ -30,7 +32,16 @@ impl<T> Step<T> {
         name: Cow<'static, str>,
         finish: fn(Outcome, &str) -> T,
     ) -> Self {
-        Self { context: context.clone(), cell, name, finish }
+        Self { context: context.clone(), cell, name, finish, unreadable: |_| None }
+    }
+
+    /// Gives `None` if the result cannot be read, and the instance stalls.
+    fn read(&self, outcome: Outcome) -> Option<T> {
+        let has_returned = matches!(outcome, Outcome::Returned(_));
+        let output = (self.finish)(outcome, &self.name);
+        let failure = (self.unreadable)(&output).filter(|_| has_returned);
+        let stalls = failure.is_some_and(|failure| self.context.state().stall_on_unreadable(failure));
+        (!stalls).then_some(output)
     }
 
     pub(super) fn cell(&self) -> CellId {
@@ -46,17 +57,25 @@ impl<T> Step<T> {
 }
 
 impl<T> Step<Result<T>> {
+    /// Like [`new`](Self::new), for a call. A result that `finish` cannot read stalls the instance.
+    pub(super) fn of_call(
+        context: &Context,
+        cell: CellId,
+        name: Cow<'static, str>,
+        finish: fn(Outcome, &str) -> Result<T>,
+    ) -> Self {
+        Self { context: context.clone(), cell, name, finish, unreadable: |output| output.as_ref().err() }
+    }
+
     /// Polls for the result as the history has it, once that is known to be a `T`. A timeout gives `None`.
     pub(crate) fn poll_recorded(&self, cx: &task::Context<'_>) -> Poll<Result<Option<Payload>>> {
-        let polled = self.context.state().poll(self.cell, cx.waker());
-        polled.map(|outcome| {
-            let recorded = match &outcome {
-                Outcome::Returned(output) => Some(output.clone()),
-                Outcome::Arrived(letter) => Some(letter.event.data.clone()),
-                _ => None,
-            };
-            (self.finish)(outcome, &self.name).map(|_| recorded)
-        })
+        let outcome = ready!(self.context.state().poll(self.cell, cx.waker()));
+        let recorded = match &outcome {
+            Outcome::Returned(output) => Some(output.clone()),
+            Outcome::Arrived(letter) => Some(letter.event.data.clone()),
+            _ => None,
+        };
+        self.read(outcome).map_or(Poll::Pending, |output| Poll::Ready(output.map(|_| recorded)))
     }
 }
 
@@ -75,8 +94,8 @@ impl<T> Future for Step<T> {
     type Output = T;
 
     fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<T> {
-        let polled = self.context.state().poll(self.cell, cx.waker());
-        polled.map(|outcome| (self.finish)(outcome, &self.name))
+        let outcome = ready!(self.context.state().poll(self.cell, cx.waker()));
+        self.read(outcome).map_or(Poll::Pending, Poll::Ready)
     }
 }
 

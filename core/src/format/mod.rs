@@ -11,6 +11,7 @@ mod properties;
 mod record;
 pub mod route;
 pub(crate) mod seal;
+mod unreadable_input;
 
 pub(crate) use job::{Call, Sweep};
 pub use job::{Errand, Inheritance, Job};
@@ -19,3 +20,5 @@ pub use message::Message;
 pub(crate) use record::{Chore, Duty, Ending};
 pub use record::{Record, Stall};
 pub use seal::check_unsealed;
+pub(crate) use unreadable_input::LONGEST_PAUSE;
+pub use unreadable_input::UnreadableInput;

@@ -136,7 +136,7 @@ fn events() -> Vec<HistoryEvent> {
         ContinuedAsNew { input: data(1), unread: vec![UnreadEvent { name: name(), data: data(2) }], version: version() },
         SideEffect { value: data(1) },
         ValueChanged { key: name(), call: 2, value: data(1) },
-        Patched { name: name(), version: 2 },
+        Patched { name: name(), version: 2, required: false },
         ReceiptRequested { step },
         ReceiptArrived { step, delivered: true },
         CancelRequested {},

@@ -101,6 +101,10 @@ pub struct Record {
     /// The lock that it holds or waits for.
     #[n(28)]
     pub(crate) lock: Option<Section>,
+    #[cbor(n(38), with = "or_default", has_nil)]
+    pub(crate) leniency: crate::replay::StoredLeniency,
+    #[n(39)]
+    pub(crate) unreadable_input: Option<Box<super::UnreadableInput>>,
 }
 
 /// How an instance ended.
@@ -177,6 +181,9 @@ pub(crate) enum Chore {
     /// Remove the pages that an entity no longer needs.
     #[n(4)]
     Tidy,
+    /// Tell the schedule that started it that it is open again.
+    #[n(15)]
+    ReopenRun,
 }
 
 impl Record {
@@ -210,12 +217,18 @@ impl Record {
             is_guest: false,
             entity: None,
             lock: None,
+            leniency: Default::default(),
+            unreadable_input: None,
         }
     }
 
     /// Decodes a head's record.
     pub fn read(stored: &StoredInstance) -> Result<Self, Fault> {
-        codec::decode("the instance's record", &stored.record)
+        let mut record: Self = codec::decode("the instance's record", &stored.record)?;
+        if stored.record.first() == Some(&1) {
+            record.note_format_1();
+        }
+        Ok(record)
     }
 
     /// Like [`read`](Self::read), for one who passes over an instance that is missing or damaged.
@@ -239,7 +252,7 @@ impl Record {
         match self.ending {
             Some(ending) => ending.status,
             None if self.suspended => Status::Suspended,
-            None if self.stall.is_some() => Status::Stalled,
+            None if self.stall_reason().is_some() => Status::Stalled,
             None if self.is_unstarted() => Status::Pending,
             None => Status::Running,
         }

@@ -16,7 +16,7 @@ use super::{
     needs::Given,
     task::{Node, Start, Test, Underway},
 };
-use crate::{Context, Failure, Payload, Result};
+use crate::{Context, Failure, Payload, Result, replay::outside};
 
 pub(super) struct Run {
     context: Context,
@@ -197,8 +197,8 @@ impl Run {
     fn tell(&mut self, place: Option<usize>) {
         match (place, self.journal.report()) {
             _ if self.context.is_replaying() => {}
-            (Some(place), report) => self.hooks.tell_of_task(&report.tasks[place]),
-            (None, report) => self.hooks.tell_of_graph(report),
+            (Some(place), report) => outside(|| self.hooks.tell_of_task(&report.tasks[place])),
+            (None, report) => outside(|| self.hooks.tell_of_graph(report)),
         }
     }
 }

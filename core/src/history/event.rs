@@ -343,6 +343,9 @@ pub enum HistoryEvent {
         /// The version taken. A patch has version 1.
         #[n(1)]
         version: u32,
+        /// Whether code that lacks the change must stall. It is false for one that is retired or of format 1.
+        #[cbor(n(2), with = "flag", has_nil)]
+        required: bool,
     },
     /// The code asked whether a step's event or child has reached its place.
     #[n(22)]
@@ -541,6 +544,31 @@ pub enum HistoryEvent {
         #[doc(hidden)]
         #[n(3)]
         guest: Option<Box<Imprint>>,
+    },
+    /// A client accepted that the code gives the steps so far other inputs than the recorded ones.
+    #[n(50)]
+    #[non_exhaustive]
+    InputsAccepted {
+        /// When.
+        #[n(0)]
+        at: Timestamp,
+        /// The last step that this covers.
+        #[n(1)]
+        last_step: u32,
+    },
+    /// A run was rewound, and is open again. Only in a schedule's inbox.
+    #[n(51)]
+    #[non_exhaustive]
+    RunRewound {
+        /// The number that the run's outcome comes back with.
+        #[n(0)]
+        step: u32,
+        /// The run.
+        #[n(1)]
+        instance: InstanceId,
+        /// Its execution.
+        #[n(2)]
+        execution: ExecutionId,
     },
     /// Only in an entity's inbox or outbox.
     #[doc(hidden)]

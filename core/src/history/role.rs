@@ -53,6 +53,8 @@ impl HistoryEvent {
             | Self::TimerCancelled { .. }
             | Self::Suspended { .. }
             | Self::Resumed { .. }
+            | Self::InputsAccepted { .. }
+            | Self::RunRewound { .. }
             | Self::Terminated { .. }
             | Self::Aborted { .. }
             | Self::Retrying { .. }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::{HistoryEvent, Undone, rewind::runs_code};
 use crate::{
     ExecutionId, InstanceId, Invalid,
-    format::codec,
+    format::{Record, codec},
     replay::{Code, Identity, Machine, Stuck},
 };
 
@@ -27,12 +27,20 @@ pub struct SavedHistory {
     execution: ExecutionId,
     #[n(2)]
     events: Vec<HistoryEvent>,
+    /// How many of the first events were written under format 1.
+    #[cbor(n(3), with = "codec::or_default", has_nil)]
+    format_1_events: u64,
 }
 
 impl SavedHistory {
     #[doc(hidden)]
-    pub fn new(instance: InstanceId, execution: ExecutionId, events: Vec<HistoryEvent>) -> Self {
-        Self { instance, execution, events }
+    pub fn new(
+        instance: InstanceId,
+        execution: ExecutionId,
+        events: Vec<HistoryEvent>,
+        record: &Record,
+    ) -> Self {
+        Self { instance, execution, events, format_1_events: record.format_1_events(execution) }
     }
 
     /// The instance that it came from.
@@ -85,16 +93,18 @@ impl SavedHistory {
                 codec::VERSION
             )));
         }
-        minicbor::decode(value)
-            .map_err(|error| newer(format!("it holds what this release cannot read ({error})")))
+        let saved: Self = minicbor::decode(value)
+            .map_err(|error| newer(format!("it holds what this release cannot read ({error})")))?;
+        Ok(if version == 1 { Self { format_1_events: saved.events.len() as u64, ..saved } } else { saved })
     }
 
     /// Runs `code` against the history, as a worker would. The error has the place of the event that the code
     /// did not repeat, or else of the one that it was reacting to.
     #[doc(hidden)]
     pub fn replay(&self, code: Code) -> Result<(), (usize, Stuck)> {
-        let identity = Identity::of_history(self.instance.clone(), self.execution, &self.events)
+        let mut identity = Identity::of_history(self.instance.clone(), self.execution, &self.events)
             .ok_or_else(|| (0, Stuck::new("the history does not begin with its start".to_owned())))?;
+        identity.leniency.format_1_events = self.format_1_events;
         let mut machine = Machine::new(identity, code);
         for (at, event) in self.events.iter().enumerate() {
             machine.replay(event.clone()).map_err(|stuck| self.place(at, stuck))?;

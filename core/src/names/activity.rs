@@ -29,6 +29,7 @@ pub(crate) struct ActivityOptions {
     pub(crate) queue: Option<String>,
     pub(crate) local: bool,
     pub(crate) priority: Option<Priority>,
+    pub(crate) accepts_changed_input: bool,
 }
 
 impl ActivityOptions {
@@ -67,6 +68,7 @@ impl<I, O> Activity<I, O> {
             queue: None,
             local: false,
             priority: None,
+            accepts_changed_input: false,
         };
         Self { options, types: PhantomData }
     }
@@ -114,6 +116,13 @@ impl<I, O> Activity<I, O> {
     /// that has not started when the execution ends never does, and its progress is not stored.
     pub const fn local(mut self) -> Self {
         self.options.local = true;
+        self
+    }
+
+    /// Lets a replay give this call another input than the history has, which would otherwise stall the instance.
+    /// The call still gets the recorded result, so use it only where that holds for either input.
+    pub const fn accept_changed_input(mut self) -> Self {
+        self.options.accepts_changed_input = true;
         self
     }
 

@@ -44,6 +44,7 @@ pub struct Target<I, O> {
     entity: Result<InstanceId, Invalid>,
     operation: Cow<'static, str>,
     at: Option<Timestamp>,
+    pub(crate) accepts_changed_input: bool,
     types: PhantomData<fn(I) -> O>,
 }
 
@@ -118,7 +119,7 @@ impl<S, I, O> Operation<S, I, O> {
     /// This operation on the entity that has this key.
     pub fn key(self, key: impl AsRef<str>) -> Target<I, O> {
         let entity = entity_id(&self.entity.name, key.as_ref());
-        Target { entity, operation: self.name, at: None, types: PhantomData }
+        Target { entity, operation: self.name, at: None, accepts_changed_input: false, types: PhantomData }
     }
 
     /// The sort of entity that it belongs to.
@@ -138,6 +139,11 @@ impl<I, O> Target<I, O> {
         Self { at: Some(time.into()), ..self }
     }
 
+    /// Like [`Activity::accept_changed_input`](crate::Activity::accept_changed_input), for the input and the key.
+    pub fn accept_changed_input(self) -> Self {
+        Self { accepts_changed_input: true, ..self }
+    }
+
     #[doc(hidden)]
     pub fn with(self, input: &I) -> Result<Addressed, Invalid>
     where
@@ -154,5 +160,5 @@ clone_and_debug! {
     Entity<S> { name, types }
     EntityId<S> { entity, key, text }
     Operation<S, I, O> { entity, name, types }
-    Target<I, O> { entity, operation, at, types }
+    Target<I, O> { entity, operation, at, accepts_changed_input, types }
 }

@@ -6,6 +6,7 @@ use std::{borrow::Cow, marker::PhantomData, time::Duration};
 #[must_use]
 pub struct Event<T> {
     name: Cow<'static, str>,
+    pub(crate) accepts_changed_input: bool,
     types: PhantomData<fn(T) -> T>,
 }
 
@@ -19,12 +20,19 @@ pub struct TimedEvent<T> {
 impl<T> Event<T> {
     /// A name known at compile time.
     pub const fn new(name: &'static str) -> Self {
-        Self { name: Cow::Borrowed(name), types: PhantomData }
+        Self { name: Cow::Borrowed(name), accepts_changed_input: false, types: PhantomData }
     }
 
     /// A name known only at run time.
     pub fn named(name: impl Into<String>) -> Self {
-        Self { name: Cow::Owned(name.into()), types: PhantomData }
+        Self { name: Cow::Owned(name.into()), accepts_changed_input: false, types: PhantomData }
+    }
+
+    /// Like [`Activity::accept_changed_input`](crate::Activity::accept_changed_input), for the data and the target
+    /// of an event that an orchestration sends.
+    pub const fn accept_changed_input(mut self) -> Self {
+        self.accepts_changed_input = true;
+        self
     }
 
     /// Makes a wait give `None` if the event has not come in this time.
@@ -54,6 +62,6 @@ impl<T> TimedEvent<T> {
 }
 
 clone_and_debug! {
-    Event<T> { name, types }
+    Event<T> { name, accepts_changed_input, types }
     TimedEvent<T> { event, timeout }
 }

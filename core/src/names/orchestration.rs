@@ -32,6 +32,7 @@ pub struct StartOptions {
     pub start_at: Option<Timestamp>,
     pub retry: Option<RetryPolicy>,
     pub terms: Terms,
+    pub accepts_changed_input: bool,
 }
 
 impl StartOptions {
@@ -45,6 +46,7 @@ impl StartOptions {
             start_at: None,
             retry: None,
             terms: Terms::NONE,
+            accepts_changed_input: false,
         }
     }
 
@@ -160,6 +162,12 @@ impl<I, O> Orchestration<I, O> {
     /// Chooses what becomes of a sub-orchestration when its parent ends. By default it runs on.
     pub fn on_parent_end(mut self, fate: ParentEnd) -> Self {
         self.options.terms.edit().on_parent_end = fate;
+        self
+    }
+
+    /// Like [`Activity::accept_changed_input`](crate::Activity::accept_changed_input), for a child's input and id.
+    pub const fn accept_changed_input(mut self) -> Self {
+        self.options.accepts_changed_input = true;
         self
     }
 

@@ -1,5 +1,6 @@
 //! What a machine knows of its execution before the first event.
 
+use super::Leniency;
 use crate::{ExecutionId, HistoryEvent, InstanceId, Parent, Terms, format::Record, history::Undone};
 
 /// Which execution a machine runs.
@@ -12,6 +13,7 @@ pub struct Identity {
     pub(crate) parent: Option<Parent>,
     pub(crate) terms: Terms,
     pub(crate) undone: Vec<Undone>,
+    pub(crate) leniency: Leniency,
 }
 
 impl Identity {
@@ -19,7 +21,8 @@ impl Identity {
     pub fn new(instance: InstanceId, record: &Record) -> Self {
         let (name, version, parent) = (record.name.clone(), record.version.clone(), record.parent.clone());
         let (terms, undone) = (record.terms.clone(), record.undone.clone());
-        Self { instance, execution: record.execution, name, version, parent, terms, undone }
+        let leniency = record.leniency();
+        Self { instance, execution: record.execution, name, version, parent, terms, undone, leniency }
     }
 
     /// The execution that wrote `history`, unless that does not begin with its start.
@@ -31,6 +34,16 @@ impl Identity {
         let HistoryEvent::Started { name, version, parent, terms, .. } = history.first()?.clone() else {
             return None;
         };
-        Some(Self { instance, execution, name, version, parent, terms, undone: Undone::of(history) })
+        let leniency = Leniency::of_history(history);
+        Some(Self {
+            instance,
+            execution,
+            name,
+            version,
+            parent,
+            terms,
+            undone: Undone::of(history),
+            leniency,
+        })
     }
 }

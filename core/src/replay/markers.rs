@@ -6,7 +6,7 @@ use std::collections::{HashMap, VecDeque};
 
 use super::{
     State, Stuck,
-    mismatch::{changed_code, unexpected},
+    mismatch::{changed_code, lacks_patch, unexpected},
 };
 use crate::{HistoryEvent, Payload};
 
@@ -24,18 +24,38 @@ impl Markers {
         self.recorded.iter().position(is_it).and_then(|at| self.recorded.remove(at))
     }
 
-    /// Checks that the code has asked for every value. A patch that it no longer asks about is no fault.
+    /// Checks that the code has asked for every value, and for every patch that is required.
     pub(super) fn check_used(&mut self) -> Result<(), Stuck> {
-        match self.recorded.drain(..).find(|marker| {
-            !matches!(marker, HistoryEvent::Patched { .. } | HistoryEvent::RulesAdopted { .. })
-        }) {
-            Some(unused) => Err(changed_code(Some(&unused), None)),
-            None => Ok(()),
-        }
+        self.recorded.drain(..).try_for_each(|marker| match &marker {
+            HistoryEvent::Patched { name, version, required: true } => {
+                Err(lacks_patch(&marker, name, *version))
+            }
+            HistoryEvent::Patched { .. } | HistoryEvent::RulesAdopted { .. } => Ok(()),
+            unused => Err(changed_code(Some(unused), None)),
+        })
     }
 }
 
+/// Where a change is in its life.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Patch {
+    /// Code that lacks it would take the old path, and so must stall.
+    Active,
+    /// Only the new path is left, so later code need not ask.
+    Retired,
+}
+
 impl State {
+    /// Stalls the instance on a stored value that the code's type does not fit, and returns true. Format 1 gave
+    /// the code a failure instead, which it may have caught, so a replay of such a turn returns false.
+    pub(crate) fn stall_on_unreadable(&mut self, problem: impl std::fmt::Display) -> bool {
+        let stalls = !self.may_replay_format_1();
+        if stalls {
+            self.stuck.get_or_insert_with(|| Stuck::unreadable(problem));
+        }
+        stalls
+    }
+
     /// The recorded value of the next side effect. If there is none, the machine is stuck.
     pub(crate) fn recall_side_effect(&mut self) -> Option<Payload> {
         let found = self.markers.take(|marker| matches!(marker, HistoryEvent::SideEffect { .. }));
@@ -78,20 +98,19 @@ impl State {
 
     /// The version of a change that this execution takes. Its first call decides: a new turn takes `newest`,
     /// and a history that came this way without a record of it has 0.
-    pub(crate) fn change_version(&mut self, change: &str, oldest: u32, newest: u32) -> u32 {
+    pub(crate) fn change_version(&mut self, change: &str, oldest: u32, newest: u32, patch: Patch) -> u32 {
+        let mut recorded = None;
         let version = match self.markers.versions.get(change) {
             Some(&version) => version,
             None if self.replaying => {
-                match self
+                recorded = self
                     .markers
-                    .take(|marker| matches!(marker, HistoryEvent::Patched { name, .. } if name == change))
-                {
-                    Some(HistoryEvent::Patched { version, .. }) => version,
-                    _ => 0,
-                }
+                    .take(|marker| matches!(marker, HistoryEvent::Patched { name, .. } if name == change));
+                if let Some(HistoryEvent::Patched { version, .. }) = recorded { version } else { 0 }
             }
             None => {
-                self.act(HistoryEvent::Patched { name: change.to_owned(), version: newest });
+                let required = patch == Patch::Active;
+                self.act(HistoryEvent::Patched { name: change.to_owned(), version: newest, required });
                 newest
             }
         };
@@ -100,7 +119,7 @@ impl State {
             self.stuck.get_or_insert(Stuck::differs(
                 format!("version {version} of the change {change:?}"),
                 format!("versions {oldest} to {newest}"),
-                Some(&HistoryEvent::Patched { name: change.to_owned(), version }),
+                recorded.as_ref(),
             ));
         }
         version

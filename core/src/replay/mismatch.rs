@@ -1,10 +1,36 @@
 //! Tells whether the code did what the history says, and puts the difference into words.
 
-use super::Stuck;
+use super::{Given, State, Stuck, inputs::ChangedPart};
 use crate::{HistoryEvent, TimerOrigin, entity::entity_parts};
 
-/// Compares what a step is and what it is called. Inputs and durations may differ: the recorded ones stand.
-pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool {
+impl State {
+    /// The whole comparison of an action of the code with the recorded one: its kind, its name and its input.
+    pub(super) fn check_step(&mut self, recorded: &HistoryEvent, actual: &HistoryEvent) -> Result<(), Stuck> {
+        if !same_step(recorded, actual) {
+            return Err(changed_code(Some(recorded), Some(actual)));
+        }
+        self.check_input(&Given::of(recorded), actual).map_err(|stuck| stuck.at(recorded))
+    }
+
+    /// The last part of that, for a host's history, which has no events of Outlast's.
+    pub(super) fn check_input(&mut self, recorded: &Given, actual: &HistoryEvent) -> Result<(), Stuck> {
+        let Some(step) = actual.new_step() else { return Ok(()) };
+        if self.accepts_changed_input(step) {
+            // The child that exists is the recorded one, so that is the one to name and to cancel.
+            if let (HistoryEvent::ChildScheduled { instance, .. }, Some(child)) = (actual, &recorded.target)
+                && instance != child
+            {
+                self.rename_child(step, child.clone());
+            }
+            return Ok(());
+        }
+        self.changed_part(recorded, actual)
+            .map_or(Ok(()), |changed| Err(changed_input(step, actual, changed)))
+    }
+}
+
+/// Compares what a step is and what it is called. Durations and options may differ: the recorded ones stand.
+fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool {
     use HistoryEvent::{
         ActivityScheduled, ChildScheduled, EntityCalled, EntitySignalled, EventSent, StepCancelled,
         TimerCreated,
@@ -33,6 +59,26 @@ pub(super) fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool 
 
 pub(super) fn changed_code(expected: Option<&HistoryEvent>, actual: Option<&HistoryEvent>) -> Stuck {
     Stuck::differs(describe(expected), describe(actual), expected)
+}
+
+fn changed_input(step: u32, action: &HistoryEvent, changed: ChangedPart) -> Stuck {
+    let ChangedPart { part, recorded, actual } = changed;
+    let reason = format!(
+        "the code no longer matches the history: {} has changed its {part}: the history has {recorded}, and the \
+         code now gives {actual}. Look for an unordered collection, a clock or a setting that the orchestration \
+         reads. If the change is intended, use `accept_changed_input` on the call, or resume with `--accept-inputs`",
+        describe(Some(action)),
+    );
+    Stuck::quoting(reason, format!("the code gives step {step} another input than the history has"))
+        .between(recorded, actual)
+}
+
+pub(super) fn lacks_patch(marker: &HistoryEvent, name: &str, version: u32) -> Stuck {
+    let reason = format!(
+        "the instance has taken version {version} of the patch {name:?}, which this code lacks. Deploy the code \
+         that has it. To remove a patch, replace it with `retire_patch` first"
+    );
+    Stuck::new(reason).between(format!("the patch {name:?}"), "no such patch".to_owned()).at(marker)
 }
 
 pub(super) fn unexpected(actual: &str) -> Stuck {

@@ -2,7 +2,13 @@
 
 mod calls;
 mod cells;
+mod foreign;
+#[cfg(test)]
+mod format_1_tests;
 mod identity;
+mod inputs;
+mod json_diff;
+mod leniency;
 mod locks;
 mod machine;
 mod mailbox;
@@ -14,7 +20,13 @@ mod stuck;
 
 pub(crate) use calls::{Plan, child_id};
 pub(crate) use cells::{CellId, Outcome};
+pub(crate) use foreign::outside;
+pub use foreign::{Outside, with_outside};
 pub use identity::Identity;
+pub use inputs::Given;
+pub use leniency::Leniency;
+pub(crate) use leniency::StoredLeniency;
 pub use machine::{Code, Machine, hosted, panic_text};
+pub(crate) use markers::Patch;
 pub(crate) use state::{Continuation, Shared, State};
 pub use stuck::Stuck;

@@ -78,6 +78,7 @@ pub(crate) struct State {
     pub(super) lock: Option<Asked>,
     pub(super) mailbox: Mailbox,
     pub(super) markers: Markers,
+    pub(super) leniency: super::leniency::Allowances,
     /// The version of the rules that the history has adopted so far, or 0.
     pub(super) rules: u8,
     pub(super) steps: u32,

@@ -1,6 +1,6 @@
 //! Finds the times of a schedule, forwards and backwards from any instant.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use croner::{
     Cron,
@@ -67,6 +67,37 @@ impl Calendar {
         }
         .filter(|time| *time <= instant)
     }
+
+    /// How many times there are from `first`, which is one, up to and including `last`.
+    pub(super) fn count(&self, first: Timestamp, last: Timestamp) -> u64 {
+        match self {
+            _ if last < first => 0,
+            Self::Every(interval, _) => 1 + (last.since(first).as_nanos() / interval.as_nanos()) as u64,
+            Self::Cron(_, zone) => 1 + self.count_by_days(zone, first, last).unwrap_or(0),
+        }
+    }
+
+    /// Counts the times after `from`. Every day that has any has the same times of day, so it walks through only
+    /// one day of each length, and an outage of years costs little more than one of days.
+    fn count_by_days(&self, zone: &TimeZone, from: Timestamp, last: Timestamp) -> Option<u64> {
+        let walk = |from: Timestamp, last: Timestamp| {
+            let times = std::iter::successors(self.after(from), |&time| self.after(time));
+            times.take_while(|&time| time <= last).count() as u64
+        };
+        let days = Self::Cron(Box::new(CronParser::builder().build().parse("0 0 * * *").ok()?), zone.clone());
+        let (mut counted_to, mut count, mut by_length) = (from, 0, HashMap::new());
+        while let Some(time) = self.after(counted_to).filter(|&time| time <= last) {
+            let day_end = days.after(time).map_or(last, |midnight| midnight - TICK);
+            count += match days.up_to(time).filter(|&start| start > counted_to && day_end < last) {
+                Some(start) => {
+                    *by_length.entry(day_end.since(start)).or_insert_with(|| walk(counted_to, day_end))
+                }
+                None => walk(counted_to, day_end.min(last)),
+            };
+            counted_to = day_end;
+        }
+        Some(count)
+    }
 }
 
 /// Rounded down to the second, which is all that cron knows.
@@ -84,6 +115,18 @@ pub(super) mod tests {
 
     pub(crate) fn at(text: &str) -> Timestamp {
         serde_json::from_value(text.into()).unwrap()
+    }
+
+    #[test]
+    fn counting_by_days_agrees_with_walking_across_both_changes_of_the_clocks() {
+        let (from, last) = (at("2025-02-01T10:17Z"), at("2025-11-20T03:05Z"));
+        for expression in ["30 2 * * *", "0 * * * *", "*/20 1-3 * * SUN", "0 0 1 * *", "0 0 * * *"] {
+            let schedule = Schedule::cron(expression).time_zone("Europe/Berlin");
+            let calendar = Calendar::new(&schedule, from).unwrap();
+            let times = std::iter::successors(calendar.after(from), |&time| calendar.after(time));
+            let times = Vec::from_iter(times.take_while(|&time| time <= last));
+            assert_eq!(calendar.count(times[0], last), times.len() as u64, "{expression}");
+        }
     }
 
     /// Checks that these times follow `from` and each other, and that the way back meets the same ones.

@@ -10,11 +10,16 @@ use super::{
     run::Outcomes,
     spec::refuse,
 };
-use crate::{ExecutionId, Failure, InstanceId, Invalid, Payload, Timestamp};
+use crate::{
+    ExecutionId, Failure, InstanceId, Invalid, Payload, Timestamp, format::codec::or_default,
+    history::Position,
+};
 
 /// With the last result, the last failure and a stall's reason, these bounds keep the record within its size.
 const MOST_WAITING: usize = 1000;
 const MOST_RUNNING: usize = 256;
+/// Rewinds can open this many runs beyond that. Any more are not tracked, and the schedule is full without them.
+const MOST_REWOUND: usize = 64;
 /// How many triggers are remembered, to know one that is sent again.
 const KEPT_TRIGGERS: usize = 64;
 /// How late a time can be without counting as missed.
@@ -42,7 +47,7 @@ pub struct Ledger {
     /// How many runs it has started.
     #[n(6)]
     pub started: u64,
-    /// How many times were skipped because of other runs.
+    /// How many times were skipped because of other runs, a pause or a taken id.
     #[n(7)]
     pub skipped: u64,
     /// The run that it started last.
@@ -50,6 +55,12 @@ pub struct Ledger {
     pub last: Option<Slot>,
     #[n(9)]
     pub(crate) outcomes: Outcomes,
+    /// How many times got no run because no worker came to them in time.
+    #[cbor(n(10), with = "or_default", has_nil)]
+    pub times_missed: u64,
+    /// Where the schedule's history has the start that each run copies.
+    #[cbor(n(11), with = "or_default", has_nil)]
+    pub model: Position,
 }
 
 /// The occasion of a run.
@@ -84,20 +95,20 @@ impl Slot {
         let trigger = self.trigger.map(|number| format!("-{number:016x}")).unwrap_or_default();
         InstanceId::generated(format!("{schedule}@{}{trigger}", self.time))
     }
+
+    /// The reverse of [`id`](Self::id).
+    pub(crate) fn of_run(schedule: &str, id: &str) -> Option<Self> {
+        let (time, trigger) = id.strip_prefix(schedule)?.strip_prefix('@')?.split_once('Z')?;
+        let trigger = trigger.strip_prefix('-').map(|number| u64::from_str_radix(number, 16));
+        let time = serde_json::from_value(format!("{time}Z").into()).ok()?;
+        Some(Self { time, trigger: trigger.transpose().ok()? })
+    }
 }
 
 impl Ledger {
     /// Checks a schedule that is created at `now`, and finds its first time.
     pub(crate) fn new(schedule: Schedule, now: Timestamp) -> Result<Self, Invalid> {
-        schedule.check()?;
-        // Whole milliseconds keep the runs' ids short.
-        let now = Timestamp::from_millis(now.as_millis());
-        let (first, name) = match &schedule.cadence {
-            Cadence::Cron(_) => (schedule.start_at.unwrap_or(now), "cron"),
-            Cadence::Every(interval) => (schedule.start_at.unwrap_or(now + *interval), "every"),
-        };
-        let next = Calendar::new(&schedule, first)?.after(first - TICK);
-        let next = next.ok_or_else(|| refuse(name, format!("gives no time from {first} on")))?;
+        let next = Self::first_time(&schedule, now)?;
         if schedule.end_at.is_some_and(|end| end < next) {
             return Err(refuse("end_at", format!("is before its first time, {next}")));
         }
@@ -114,7 +125,48 @@ impl Ledger {
             skipped: 0,
             last: None,
             outcomes,
+            times_missed: 0,
+            model: Position::default(),
         })
+    }
+
+    /// Checks a schedule that is given at `now`, and finds its first time, whatever its end.
+    pub(crate) fn first_time(schedule: &Schedule, now: Timestamp) -> Result<Timestamp, Invalid> {
+        schedule.check()?;
+        // Whole milliseconds keep the runs' ids short.
+        let now = Timestamp::from_millis(now.as_millis());
+        let (first, name) = match &schedule.cadence {
+            Cadence::Cron(_) => (schedule.start_at.unwrap_or(now), "cron"),
+            Cadence::Every(interval) => (schedule.start_at.unwrap_or(now + *interval), "every"),
+        };
+        let next = Calendar::new(schedule, first)?.after(first - TICK);
+        next.ok_or_else(|| refuse(name, format!("gives no time from {first} on")))
+    }
+
+    /// Takes other times and policies. New times begin after `now`, so a change never runs the past. It can pause
+    /// the schedule and never resumes it, so that a deploy does not undo an operator's pause.
+    pub(crate) fn change(&mut self, mut schedule: Schedule, now: Timestamp) -> Result<(), Invalid> {
+        let (old, pauses) = (&self.schedule, std::mem::replace(&mut schedule.paused, self.schedule.paused));
+        let has_same_times = (&old.cadence, &old.time_zone, old.start_at)
+            == (&schedule.cadence, &schedule.time_zone, schedule.start_at);
+        if !has_same_times || old.end_at != schedule.end_at {
+            // The times that are due belong to the old schedule.
+            self.skip_paused_times(now)?;
+            self.advance(now)?;
+            let first = if has_same_times { self.next } else { Some(Self::first_time(&schedule, now)?) };
+            // A client's clock may be behind the times that have fired.
+            let fired = self.last.iter().chain(&self.waiting).filter(|slot| slot.trigger.is_none());
+            let dealt_with = fired.map(|slot| slot.time).fold(now, Timestamp::max);
+            self.next = match first {
+                Some(first) if first <= dealt_with => Calendar::new(&schedule, first)?.after(dealt_with),
+                first => first,
+            };
+        }
+        self.schedule = schedule;
+        if pauses {
+            self.pause();
+        }
+        Ok(())
     }
 
     /// When it fires next, unless it is paused or has ended.
@@ -137,12 +189,19 @@ impl Ledger {
         self.drop_waiting_times();
     }
 
-    /// The times that came during the pause are not missed ones, and never run.
     pub(crate) fn resume(&mut self, now: Timestamp) -> Result<(), Invalid> {
-        if let Some(next) = self.next.filter(|&next| self.schedule.paused && next <= now) {
-            self.next = Calendar::new(&self.schedule, next)?.after(now);
-        }
+        self.skip_paused_times(now)?;
         self.schedule.paused = false;
+        Ok(())
+    }
+
+    /// The times that came during a pause are not missed ones. They never run, and count as skipped.
+    fn skip_paused_times(&mut self, now: Timestamp) -> Result<(), Invalid> {
+        if let Some(next) = self.next.filter(|&next| self.schedule.paused && next <= now) {
+            let calendar = Calendar::new(&self.schedule, next)?;
+            self.skipped += calendar.count(next, self.schedule.end_at.map_or(now, |end| end.min(now)));
+            self.next = calendar.after(now);
+        }
         Ok(())
     }
 
@@ -176,6 +235,7 @@ impl Ledger {
             Missed::CatchUp(window) => now.since(time) <= window,
         };
         let wanted: Vec<_> = due.take(MOST_WAITING).enumerate().take_while(is_wanted).collect();
+        self.times_missed += calendar.count(next, wanted.last().map_or(until, |&(_, oldest)| oldest - TICK));
         self.next = calendar.after(now);
         self.admit(wanted.into_iter().rev().map(|(_, time)| Slot { time, trigger: None }).collect());
         Ok(())
@@ -202,10 +262,15 @@ impl Ledger {
         self.skipped += (before - self.waiting.len()) as u64;
     }
 
+    /// The time of the first waiting run, if that is still to come. A change admits times by its client's clock.
+    pub(crate) fn early(&self, now: Timestamp) -> Option<Timestamp> {
+        self.waiting.front().filter(|slot| slot.trigger.is_none() && slot.time > now).map(|slot| slot.time)
+    }
+
     /// Takes the next run that may start now.
-    pub(crate) fn take_startable(&mut self) -> Option<Slot> {
+    pub(crate) fn take_startable(&mut self, now: Timestamp) -> Option<Slot> {
         let most = if self.schedule.overlap == Overlap::Allow { MOST_RUNNING } else { 1 };
-        if self.running.len() < most { self.waiting.pop_front() } else { None }
+        if self.running.len() < most && self.early(now).is_none() { self.waiting.pop_front() } else { None }
     }
 
     /// What the run that starts next is told, and the number that its outcome comes back with.
@@ -220,7 +285,25 @@ impl Ledger {
         (self.started, self.last) = (self.started + 1, Some(slot));
     }
 
-    /// A run that was rewound ends a second time, which counts for nothing.
+    /// A run that had ended is open again.
+    pub(crate) fn note_rewind(&mut self, slot: Slot, step: u32, execution: ExecutionId) {
+        let at = self.running.partition_point(|run| run.step < step);
+        let is_known = self.running.get(at).is_some_and(|run| run.step == step);
+        if !is_known && self.running.len() < MOST_RUNNING + MOST_REWOUND {
+            self.running.insert(at, Run { slot, step, execution, is_stopped: false });
+        }
+    }
+
+    /// The open runs, oldest first, if the next run cannot start until one of them ends by itself.
+    pub fn blocking(&self) -> impl Iterator<Item = Slot> {
+        let is_blocked = match self.schedule.overlap {
+            Overlap::Skip | Overlap::BufferOne | Overlap::BufferAll | Overlap::Cancel => true,
+            Overlap::Allow => self.running.len() >= MOST_RUNNING,
+            Overlap::Terminate => false,
+        };
+        self.running().filter(move |_| is_blocked)
+    }
+
     pub(crate) fn note_end(&mut self, step: u32, outcome: Result<Payload, Failure>) {
         if let Some(at) = self.running.iter().position(|run| run.step == step) {
             self.running.remove(at);
@@ -228,124 +311,12 @@ impl Ledger {
         }
     }
 
-    /// The run that must be stopped to make way for one that waits. Under such a policy only one is open.
+    /// The next run that must be stopped to make way for one that waits.
     pub(crate) fn in_the_way(&mut self) -> Option<&mut Run> {
         let is_wanted = self.schedule.overlap.stops_runs() && !self.waiting.is_empty();
-        self.running.first_mut().filter(|run| is_wanted && !run.is_stopped)
+        self.running.iter_mut().find(|run| is_wanted && !run.is_stopped)
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::{super::calendar::tests::at, *};
-    use crate::{format::codec, limits};
-
-    const HOUR: Duration = Duration::from_secs(3600);
-
-    fn hour(n: u32) -> Timestamp {
-        at("2025-01-01T00:00Z") + HOUR * n
-    }
-
-    fn hourly(overlap: Overlap, missed: Missed) -> Ledger {
-        Ledger::new(Schedule::every(HOUR).overlap(overlap).missed(missed), hour(0)).unwrap()
-    }
-
-    /// Advances to `now`, and gives the times of the runs that start.
-    fn fire(ledger: &mut Ledger, now: Timestamp) -> Vec<Timestamp> {
-        ledger.advance(now).unwrap();
-        let mut times = Vec::new();
-        while let Some(slot) = ledger.take_startable() {
-            ledger.note_start(slot, ExecutionId::default());
-            times.push(slot.time);
-        }
-        times
-    }
-
-    fn waiting(ledger: &Ledger) -> Vec<Timestamp> {
-        ledger.waiting.iter().map(|slot| slot.time).collect()
-    }
-
-    #[test]
-    fn each_policy_for_missed_times_picks_its_own() {
-        let late = hour(5) + HOUR / 2;
-        for (missed, now, runs) in [
-            (Missed::Skip, late, vec![]),
-            (Missed::Skip, hour(5) + GRACE, vec![5]),
-            (Missed::RunOnce, late, vec![5]),
-            (Missed::CatchUp(HOUR * 3), late, vec![3, 4, 5]),
-            (Missed::CatchUp(HOUR * 99), late, vec![1, 2, 3, 4, 5]),
-            (Missed::CatchUp(TICK), hour(5) + GRACE, vec![5]),
-        ] {
-            let mut ledger = hourly(Overlap::Allow, missed);
-            assert_eq!(fire(&mut ledger, now), Vec::from_iter(runs.into_iter().map(hour)), "{missed:?}");
-            assert_eq!((fire(&mut ledger, now), ledger.next()), (vec![], Some(hour(6))));
-        }
-    }
-
-    #[test]
-    fn each_policy_for_overlap_keeps_its_own() {
-        for (overlap, open, waits, skipped) in [
-            (Overlap::Skip, 1, vec![], 3),
-            (Overlap::BufferOne, 1, vec![2], 2),
-            (Overlap::BufferAll, 1, vec![2, 3, 4], 0),
-            (Overlap::Allow, 4, vec![], 0),
-            (Overlap::Cancel, 1, vec![4], 2),
-            (Overlap::Terminate, 1, vec![4], 2),
-        ] {
-            let mut ledger = hourly(overlap, Missed::RunOnce);
-            let started: usize = (1..=4).map(|n| fire(&mut ledger, hour(n)).len()).sum();
-            let waits = Vec::from_iter(waits.into_iter().map(hour));
-            assert_eq!((started, waiting(&ledger), ledger.skipped), (open, waits, skipped), "{overlap:?}");
-            assert_eq!(ledger.in_the_way().is_some(), overlap.stops_runs());
-        }
-    }
-
-    #[test]
-    fn catching_up_across_both_changes_of_the_clocks_runs_once_a_day() {
-        let schedule =
-            Schedule::cron("30 2 * * *").time_zone("Europe/Berlin").missed(Missed::CatchUp(Duration::MAX));
-        let mut ledger = Ledger::new(schedule, hour(0)).unwrap();
-        ledger.advance(hour(365 * 24)).unwrap();
-        let gaps = Vec::from_iter(waiting(&ledger).windows(2).map(|pair| pair[1].since(pair[0])));
-        let odd = Vec::from_iter(gaps.iter().filter(|gap| **gap != HOUR * 24).copied());
-        assert_eq!((gaps.len(), odd), (364, vec![HOUR * 47 / 2, HOUR * 47 / 2, HOUR * 25]));
-    }
-
-    #[test]
-    fn a_pause_drops_times_and_keeps_triggers_which_count_once() {
-        let mut ledger = hourly(Overlap::BufferAll, Missed::CatchUp(Duration::MAX));
-        assert_eq!(fire(&mut ledger, hour(3)), [hour(1)]);
-        assert!(ledger.trigger(hour(4), 7));
-        ledger.pause();
-        ledger.note_end(0, Ok(Payload::default()));
-        assert_eq!((fire(&mut ledger, hour(8)), ledger.next()), (vec![hour(4)], None));
-        assert!(ledger.trigger(hour(4), 7));
-        ledger.resume(hour(9)).unwrap();
-        assert_eq!((waiting(&ledger), ledger.next()), (vec![], Some(hour(10))));
-    }
-
-    #[test]
-    fn a_resume_by_a_slow_clock_repeats_no_time() {
-        let mut ledger = hourly(Overlap::Allow, Missed::RunOnce);
-        fire(&mut ledger, hour(5));
-        ledger.pause();
-        ledger.resume(hour(2)).unwrap();
-        assert_eq!(ledger.next(), Some(hour(6)));
-    }
-
-    #[test]
-    fn the_fullest_ledger_leaves_room_in_its_record() {
-        let mut ledger = hourly(Overlap::Allow, Missed::CatchUp(Duration::MAX));
-        assert_eq!(fire(&mut ledger, hour(1_000_000)).len(), MOST_RUNNING);
-        ledger.pause();
-        let mut numbers = (0..).map(|n| u64::MAX - n);
-        while ledger.trigger(Timestamp::MAX, numbers.next().unwrap()) {}
-        assert_eq!(ledger.waiting.len(), MOST_WAITING);
-        ledger.running.iter_mut().for_each(|run| (run.slot, run.step) = (ledger.waiting[0], u32::MAX));
-        ledger.outcomes.note(Ok(Payload::from_text(&"x".repeat(limits::LAST_RESULT_BYTES))));
-        ledger.outcomes.note(Err(Failure::new("k".repeat(999), "x".repeat(99_999))));
-        // Beside it are a stall's reason, and 2 KiB of names and the history's tail.
-        let size = codec::size_of(&ledger) as usize;
-        assert!(size + limits::FAILURE_BYTES + 4096 <= 176 << 10, "{size}");
-    }
-}
+mod tests;

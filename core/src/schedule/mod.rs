@@ -1,7 +1,7 @@
 //! Schedules: when they fire, and what they remember. All of it is pure, and `commit::schedule` does the writes.
 //!
 //! A schedule is a head on the engine's route, so any worker can fire it. Its state is a [`Ledger`] in its
-//! record, and its history is one event: the start that each run copies. Nothing of it is replayed, so it never
+//! record, and its history keeps one event: the start that each run copies. Nothing of it is replayed, so it never
 //! grows, and no release has to take the same steps as the one before.
 
 mod calendar;

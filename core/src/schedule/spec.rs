@@ -82,11 +82,11 @@ pub enum Overlap {
 }
 
 /// What a schedule does about times that it missed. A time is missed when a worker gets to it over a minute
-/// late, or not before the next has come too.
+/// late, or not before the next has come too. Each that gets no run counts in the schedule's `times_missed`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[non_exhaustive]
 pub enum Missed {
-    /// They are dropped.
+    /// They do not run.
     #[n(0)]
     Skip,
     /// Of the times that are due, the latest runs, however late.
@@ -145,7 +145,7 @@ impl Schedule {
         Self { end_at: Some(time.into()), ..self }
     }
 
-    /// Creates it paused.
+    /// Creates it paused, or pauses it if it exists.
     pub fn paused(self) -> Self {
         Self { paused: true, ..self }
     }

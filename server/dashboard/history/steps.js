@@ -54,6 +54,7 @@ const MILESTONES = new Map([
   ["rewound", ["rewind", "suspended"]],
   ["suspended", ["suspended", "suspended"]],
   ["resumed", ["running", "running"]],
+  ["inputs_accepted", ["running", "suspended"]],
   ["cancel_requested", ["cancelled", "idle"]],
   ["event_raised", ["event", "running"]],
   ["event_sent", ["event", "idle"]],
@@ -96,7 +97,7 @@ export class Steps {
     else if (event.origin === "activity_timeout") this.#deadlines.set(event.step, event.of_step);
     else if (drawing) this.#begin(event, drawing);
     // A copy of news is delivered again, and shown then.
-    else if (this.#isCopying && !["suspended", "resumed", "terminated", "aborted"].includes(event.type)) return;
+    else if (this.#isCopying && !["suspended", "resumed", "inputs_accepted", "terminated", "aborted"].includes(event.type)) return;
     else if (!this.#end(event) && !UNSHOWN.has(event.type) && !isOfGraph(event)) this.rows.push(milestone(event));
   }
 

@@ -54,7 +54,7 @@ export function schedulePage(id) {
       const { stall_reason, last_failure } = schedule;
       return [
         headingOfOne(id, standing(schedule), buttons(schedule)),
-        stall_reason ? stallAlarm(stall_reason, "Workers try again by themselves.")
+        stall_reason ? stallAlarm(stall_reason, "It goes on by itself once the cause is fixed.")
           : last_failure && failureAlarm(last_failure, `The last run failed: ${last_failure.kind}`),
         card("Details", h("div", { class: "padded stack" }, details(schedule), payload("Input", schedule.input))),
         card("Runs", cardHead("Runs"), runs.view("It has no runs.")),
@@ -87,6 +87,7 @@ function details(schedule) {
     "If times are missed": typeof missed === "string" ? words(missed) : `Catch up on the last ${missed.catch_up}`,
     "Runs started": number(schedule.started),
     "Times skipped": number(schedule.skipped),
+    "Times missed": number(schedule.times_missed),
     "Runs waiting": waiting > 0 && number(waiting),
     From: moment(schedule.start_at),
     Until: moment(schedule.end_at),

@@ -9,6 +9,7 @@ use outlast_core::{
 
 use super::{
     envelope::{note_text, wrap},
+    inputs::Request,
     mail::Post,
 };
 use crate::wire::{
@@ -214,7 +215,7 @@ impl Sent {
             Kind::ScheduleTask(task) => Self::new(action.id, "activity", &task.name),
             Kind::CreateSubOrchestration(child) => Self::new(action.id, "sub-orchestration", &child.name),
             Kind::CreateTimer(_) => Self::new(action.id, "timer", ""),
-            Kind::SendEvent(event) => Self::new(action.id, "event", &event.name),
+            Kind::SendEvent(event) => Self::event(action.id, &event.name, event.data.as_deref()),
             _ => Self::new(action.id, "end", ""),
         })
     }
@@ -225,14 +226,21 @@ impl Sent {
             Kind::TaskScheduled(task) => Self::new(id, "activity", &task.name),
             Kind::SubOrchestrationInstanceCreated(child) => Self::new(id, "sub-orchestration", &child.name),
             Kind::TimerCreated(_) => Self::new(id, "timer", ""),
-            Kind::EventSent(event) => Self::new(id, "event", &event.name),
+            Kind::EventSent(event) => Self::event(id, &event.name, event.input.as_deref()),
             _ => return None,
         })
     }
 
-    /// The name of a scheduled operation's event has its time, which may differ.
+    /// A request to an entity goes by its operation. Its event's name may have a time, which may differ.
+    fn event(id: i32, name: &str, data: Option<&str>) -> Self {
+        match Request::of(name, data).and_then(|request| request.op) {
+            Some(operation) => Self(id, "operation", operation),
+            None => Self::new(id, "event", name),
+        }
+    }
+
     fn new(id: i32, kind: &'static str, name: &str) -> Self {
-        Self(id, kind, if name.starts_with("op@") { "op" } else { name }.to_lowercase())
+        Self(id, kind, name.to_lowercase())
     }
 }
 

@@ -44,6 +44,11 @@ pub(super) fn wrap(summons: Summons) -> Option<String> {
     serde_json::to_string(&Wrapped { input: text(&input), outlast_call: BASE64_STANDARD.encode(rest) }).ok()
 }
 
+/// The input in what [`wrap`] gave.
+pub(super) fn wrapped_input(text: &str) -> Option<Payload> {
+    serde_json::from_str(text).ok().map(|wrapped: Wrapped| payload(wrapped.input))
+}
+
 pub(super) async fn invoke(
     State(app): State<Arc<App>>,
     Path(function): Path<String>,

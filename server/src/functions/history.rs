@@ -4,13 +4,16 @@ use std::collections::HashMap;
 
 use outlast_core::{
     ExecutionId, Failure, InstanceId, Invalid, Payload, Result, Timestamp, Uuid,
-    engine::hosted::{Beginning, News, Note},
+    engine::{
+        Given,
+        hosted::{Beginning, News, Note},
+    },
 };
 
 use super::{
     actions::{NOTE, Sent},
     envelope::note_bytes,
-    mail,
+    inputs, mail,
 };
 use crate::wire::{
     from_failure, from_time, payload, present,
@@ -26,6 +29,8 @@ pub(super) struct Turn {
     pub(super) news: Vec<News>,
     pub(super) note: Note,
     pub(super) recorded: Vec<Sent>,
+    /// What each of its steps was given, by step.
+    pub(super) given: HashMap<u32, Given>,
     /// The output of a termination.
     pub(super) terminated: Option<Payload>,
 }
@@ -126,7 +131,10 @@ pub(super) fn turns(request: proto::OrchestratorRequest, execution: ExecutionId)
             Kind::ExecutionSuspended(_) => is_suspended = true,
             Kind::ExecutionResumed(_) => is_suspended = false,
             Kind::ExecutionTerminated(terminated) => turn.terminated = Some(payload(terminated.input)),
-            other => turn.recorded.extend(Sent::recorded(event.event_id, &other)),
+            other => {
+                turn.recorded.extend(Sent::recorded(event.event_id, &other));
+                turn.given.extend(inputs::given(&other).map(|given| (event.event_id.cast_unsigned(), given)));
+            }
         }
         if !is_suspended {
             turn.news.append(&mut held);

@@ -58,9 +58,9 @@ struct Message {
 }
 
 #[derive(Deserialize)]
-struct Member {
-    name: String,
-    key: String,
+pub(super) struct Member {
+    pub(super) name: String,
+    pub(super) key: String,
 }
 
 #[derive(Deserialize)]

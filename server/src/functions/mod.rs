@@ -3,6 +3,7 @@
 mod actions;
 mod envelope;
 mod history;
+mod inputs;
 mod mail;
 mod turn;
 

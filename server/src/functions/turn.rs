@@ -7,7 +7,7 @@ use outlast_core::{
         hosted::{Beginning, Hosted},
     },
 };
-use outlast_worker::engine::Library;
+use outlast_worker::engine::{Library, isolated};
 
 use super::{
     actions::{Actions, Sent, complete, ending, failed},
@@ -61,9 +61,9 @@ fn run(
     });
     let ran = code.and_then(|code| {
         let mut hosted = Hosted::new(beginning, code);
-        for turn in turns.into_iter().filter(|turn| !turn.is_new || terminated.is_none()) {
-            take(&mut hosted, turn, actions)?;
-        }
+        let mut turns = turns.into_iter().filter(|turn| !turn.is_new || terminated.is_none());
+        let take_all = |hosted: &mut Hosted| turns.try_for_each(|turn| take(hosted, turn, actions));
+        isolated(&mut hosted, Hosted::is_woken, take_all).map_err(stuck)??;
         Ok(hosted.custom_status().unwrap_or_default())
     });
     // Code that no longer replays can still be terminated.
@@ -72,12 +72,15 @@ fn run(
     Ok(ran.unwrap_or_default())
 }
 
+fn stuck(stuck: Stuck) -> Failure {
+    Failure::new(STALLED, stuck.to_string())
+}
+
 fn take(
     hosted: &mut Hosted,
-    Turn { at, is_new, mut news, note, recorded, .. }: Turn,
+    Turn { at, is_new, mut news, note, recorded, given, .. }: Turn,
     actions: &mut Actions,
 ) -> Result<()> {
-    let stuck = |stuck: Stuck| Failure::new(STALLED, stuck.to_string());
     actions.begin_turn(at, &mut news);
     if is_new {
         let (events, note) = hosted.take_turn(at, news).map_err(stuck)?;
@@ -88,16 +91,14 @@ fn take(
         }
         return Ok(());
     }
-    hosted
-        .replay_turn(at, note, news)
-        .map_err(stuck)?
-        .into_iter()
-        .try_for_each(|event| actions.add(event))?;
+    let events = hosted.replay_turn(at, note, news).map_err(stuck)?;
+    events.iter().try_for_each(|event| actions.add(event.clone()))?;
     let taken: Vec<_> = actions.end_turn().iter().filter_map(Sent::taken).collect();
     let Some(place) =
         (0..taken.len().max(recorded.len())).find(|&place| taken.get(place) != recorded.get(place))
     else {
-        return Ok(());
+        let mut steps = events.iter().filter_map(|event| Some((given.get(&event.new_step()?)?, event)));
+        return steps.try_for_each(|(given, event)| hosted.check_input(given, event)).map_err(stuck);
     };
     let [recorded, taken] =
         [recorded, taken].map(|list| list.get(place).map_or("no step".to_owned(), Sent::to_string));

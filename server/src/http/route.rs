@@ -64,6 +64,10 @@ impl Route {
         Self::new(HttpMethod::Post, path.into(), Some(permission), routing::post(handler))
     }
 
+    pub(super) fn put<T: 'static>(path: &str, permission: Permission, handler: impl Handler<T, Api>) -> Self {
+        Self::new(HttpMethod::Put, path.into(), Some(permission), routing::put(handler))
+    }
+
     pub(super) fn delete<T: 'static>(
         path: &str,
         permission: Permission,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use axum::{extract::State, http::StatusCode, response::IntoResponse};
-use outlast_client::{PageToken, Schedule};
+use outlast_client::{Error, PageToken, Schedule};
 use serde::{Deserialize, Serialize};
 use utoipa::{ToSchema, openapi::Required};
 
@@ -11,7 +11,7 @@ use super::{
     Api, Problem, Route,
     reply::{Prefix, Reply, done, json},
     request::{Fields, Id, Paging, Query},
-    start::{Created, Options, Retry},
+    start::{Created, Options, Retry, Untyped},
 };
 use crate::{
     Permission::{Create, Purge, Read, Steer},
@@ -32,6 +32,11 @@ pub(super) fn routes() -> Vec<Route> {
         Route::get("/api/v1/schedules/{id}", Read, get)
             .named("get_schedule", "Reads a schedule")
             .gives::<view::Schedule>(200, "The schedule"),
+        Route::put("/api/v1/schedules/{id}", Create, put)
+            .named("put_schedule", "Creates a schedule, or changes it, which also takes `steer`")
+            .body::<NewSchedule>(Required::True)
+            .gives::<Created>(201, "It is created")
+            .gives::<Created>(200, "It is changed, and keeps its counts and its open runs"),
         Route::delete("/api/v1/schedules/{id}", Purge, delete)
             .named("delete_schedule", "Removes a schedule. Its runs stay")
             .acknowledges(),
@@ -47,11 +52,12 @@ pub(super) fn routes() -> Vec<Route> {
     ]
 }
 
-/// A schedule to create, with the input and the options of its runs.
+/// A schedule to create or to change, with the input and the options of its runs.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct NewSchedule {
-    id: String,
+    /// It is required, unless the path has it.
+    id: Option<String>,
     /// The orchestration.
     name: String,
     /// It needs either this or `every`.
@@ -61,6 +67,7 @@ struct NewSchedule {
     time_zone: Option<String>,
     overlap: Option<Overlap>,
     missed: Option<Missed>,
+    /// A change never resumes a schedule that is paused.
     paused: Option<bool>,
     start_at: Option<Time>,
     end_at: Option<Time>,
@@ -81,24 +88,59 @@ struct Triggered {
     id: String,
 }
 
-async fn create(State(api): State<Api>, prefix: Prefix, Fields(new): Fields<NewSchedule>) -> Reply {
-    let mut schedule = match (new.cron, new.every) {
-        (Some(expression), None) => Schedule::cron(expression),
-        (None, Some(interval)) => Schedule::every(interval.0),
-        _ => return Err(Problem::bad_request("a schedule needs either `cron` or `every`")),
-    };
-    schedule.time_zone = new.time_zone;
-    schedule.overlap = new.overlap.map(Into::into).unwrap_or_default();
-    schedule.missed = new.missed.map(Into::into).unwrap_or_default();
-    schedule.paused = new.paused == Some(true);
-    schedule.start_at = new.start_at.map(|time| time.0);
-    schedule.end_at = new.end_at.map(|time| time.0);
+impl NewSchedule {
+    /// The schedule, and the options and the input of its runs.
+    fn into_parts(self, api: &Api) -> Result<(Schedule, Untyped, Json), Problem> {
+        let mut schedule = match (self.cron, self.every) {
+            (Some(expression), None) => Schedule::cron(expression),
+            (None, Some(interval)) => Schedule::every(interval.0),
+            _ => return Err(Problem::bad_request("a schedule needs either `cron` or `every`")),
+        };
+        schedule.time_zone = self.time_zone;
+        schedule.overlap = self.overlap.map(Into::into).unwrap_or_default();
+        schedule.missed = self.missed.map(Into::into).unwrap_or_default();
+        schedule.paused = self.paused == Some(true);
+        schedule.start_at = self.start_at.map(|time| time.0);
+        schedule.end_at = self.end_at.map(|time| time.0);
 
-    let NewSchedule { id, version, tags, memo, headers, queue, priority, timeout, retry, .. } = new;
-    let runs = Options { version, tags, memo, headers, queue, priority, timeout, retry }.of(new.name, &api);
-    api.client.schedules().create(&id, schedule, runs, new.input.unwrap_or_default()).await?;
-    let location = prefix.location("schedules", &id);
-    Ok((StatusCode::CREATED, location, json(&Created { id, created: true })?).into_response())
+        let Self { version, tags, memo, headers, queue, priority, timeout, retry, .. } = self;
+        let runs =
+            Options { version, tags, memo, headers, queue, priority, timeout, retry }.of(self.name, api);
+        Ok((schedule, runs, self.input.unwrap_or_default()))
+    }
+}
+
+async fn create(State(api): State<Api>, prefix: Prefix, Fields(mut new): Fields<NewSchedule>) -> Reply {
+    let id = new.id.take().ok_or_else(|| Problem::bad_request("a schedule needs an `id`"))?;
+    let (schedule, runs, input) = new.into_parts(&api)?;
+    api.client.schedules().create(&id, schedule, runs, input).await?;
+    stored(&prefix, Created { id, created: true })
+}
+
+async fn put(
+    State(api): State<Api>,
+    caller: Caller,
+    prefix: Prefix,
+    Id(id): Id,
+    Fields(new): Fields<NewSchedule>,
+) -> Reply {
+    if new.id.as_ref().is_some_and(|own| *own != id) {
+        return Err(Problem::bad_request("the body has another `id` than the path"));
+    }
+    let ((schedule, runs, input), schedules) = (new.into_parts(&api)?, api.client.schedules());
+    let created = match caller.require(Steer) {
+        Ok(()) => schedules.put(&id, schedule, runs, input).await?,
+        Err(forbidden) => match schedules.create(&id, schedule, runs, input).await {
+            Err(Error::ScheduleExists { .. }) => return Err(forbidden),
+            created => created.map(|()| true)?,
+        },
+    };
+    stored(&prefix, Created { id, created })
+}
+
+fn stored(prefix: &Prefix, schedule: Created) -> Reply {
+    let status = if schedule.created { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, prefix.location("schedules", &schedule.id), json(&schedule)?).into_response())
 }
 
 async fn list(State(api): State<Api>, Query(paging): Query<Paging>) -> Reply {

@@ -27,6 +27,9 @@ pub(super) fn routes() -> Vec<Route> {
         Route::post("/api/v1/instances/{id}/resume", Steer, resume)
             .named("resume", "Lets a suspended instance go on, and has a stalled one tried again")
             .acknowledges(),
+        Route::post("/api/v1/instances/{id}/accept-inputs", Steer, accept_inputs)
+            .named("accept_inputs", "Resumes an instance, and lets its steps so far have other inputs")
+            .acknowledges(),
         Route::post("/api/v1/instances/{id}/cancel", Steer, cancel)
             .named("cancel", "Asks an instance to cancel, so that its code can clean up")
             .acknowledges(),
@@ -75,6 +78,10 @@ async fn suspend(State(api): State<Api>, Id(id): Id) -> Reply {
 
 async fn resume(State(api): State<Api>, Id(id): Id) -> Reply {
     Ok(api.client.resume(id).await.map(done)?)
+}
+
+async fn accept_inputs(State(api): State<Api>, Id(id): Id) -> Reply {
+    Ok(api.client.accept_inputs(id).await.map(done)?)
 }
 
 async fn cancel(State(api): State<Api>, Id(id): Id) -> Reply {

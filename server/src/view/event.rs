@@ -141,6 +141,9 @@ impl Event {
             }
             E::Suspended { .. } => of("suspended"),
             E::Resumed { .. } => of("resumed"),
+            E::InputsAccepted { last_step, .. } => {
+                of("inputs_accepted").giving(&Payload::from_text(&last_step.to_string()))
+            }
             E::Completed { output, .. } => of("completed").giving(output),
             E::Failed { failure, .. } => of("failed").failing(failure),
             E::Terminated { output, .. } => of("terminated").giving(output),

@@ -31,7 +31,10 @@ pub struct ScheduleSummary {
     /// How many runs are waiting to start.
     pub waiting: usize,
     pub started: u64,
+    /// How many times were skipped because of an overlap, a pause or a taken id.
     pub skipped: u64,
+    /// How many times got no run because no worker came to them in time.
+    pub times_missed: u64,
     pub last_run: Option<String>,
     pub last_failure: Option<Failure>,
     pub stall_reason: Option<String>,
@@ -106,6 +109,7 @@ impl From<&outlast_client::ScheduleSummary> for ScheduleSummary {
             waiting: summary.waiting,
             started: summary.started,
             skipped: summary.skipped,
+            times_missed: summary.times_missed,
             last_run: summary.last_run.as_ref().map(ToString::to_string),
             last_failure: summary.last_failure.as_ref().map(Failure::from),
             stall_reason: summary.stall_reason.clone(),

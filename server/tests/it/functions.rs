@@ -122,6 +122,38 @@ async fn a_side_effect_runs_once_and_a_patch_spares_an_older_history() {
 }
 
 #[tokio::test]
+async fn a_changed_input_or_a_foreign_future_is_caught() {
+    type Opening = fn(&Context, u32);
+    let cases: [(Opening, Option<&str>); 8] = [
+        (|ctx, n| drop(ctx.call(DOUBLE, n)), Some("has 1, and the code now gives 2")),
+        (|ctx, n| drop(ctx.call(CHILD, n)), Some("has 1, and the code now gives 2")),
+        (|ctx, n| drop(ctx.call(CHILD.id(format!("kid-{n}")), 0)), Some("kid-2")),
+        (|ctx, n| ctx.signal(ADD.key("x"), n.into()).unwrap(), Some("has 1, and the code now gives 2")),
+        (|ctx, n| ctx.signal(ADD.key(n.to_string()), 0).unwrap(), Some("@account@2")),
+        (|ctx, n| ctx.send("a", Event::new("other"), n).unwrap(), Some("has 1, and the code now gives 2")),
+        (|_, n| drop((n == 2).then(|| tokio::spawn(async {}))), Some("foreign future")),
+        (|ctx, n| drop(ctx.call(DOUBLE.accept_changed_input(), n)), None),
+    ];
+    for (opening, part) in cases {
+        let release = |number| {
+            app(move |ctx, _| async move {
+                opening(&ctx, number);
+                Ok(json!(ctx.wait(GO).await?))
+            })
+        };
+        let mut host = started(release(1)).await;
+        host.stores_inputs = true;
+        host.run("a").await;
+        host.deploy(release(2)).await;
+        host.raise("a", "go", "0");
+        host.run("a").await;
+        let failure = host.instances["a"].end.clone().unwrap().failure_details.map(|it| it.error_message);
+        assert_eq!(failure.is_some(), part.is_some(), "{failure:?}");
+        assert!(failure.iter().zip(part).all(|(text, part)| text.contains(part)), "{failure:?}");
+    }
+}
+
+#[tokio::test]
 async fn continuing_as_new_keeps_the_events_that_came_in_the_same_turn() {
     let mut host = started(app(|ctx, sum| async move {
         match ctx.wait(GO).await? {

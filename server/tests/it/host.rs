@@ -21,6 +21,8 @@ use tokio::{
 pub(crate) struct Host {
     address: SocketAddr,
     pub(crate) now: i64,
+    /// Its setting `storeInputsInOrchestrationHistory`.
+    pub(crate) stores_inputs: bool,
     pub(crate) instances: BTreeMap<String, Instance>,
     /// Each entity's state, and who has locked it.
     pub(crate) entities: BTreeMap<String, (Option<String>, Option<String>)>,
@@ -45,6 +47,7 @@ impl Host {
         Self {
             address: serve(app).await,
             now: 1_800_000_000,
+            stores_inputs: false,
             instances,
             entities,
             messages,
@@ -178,12 +181,23 @@ impl Host {
                         ))
                     },
                 );
-                Event::TaskScheduled(TaskScheduledEvent { name: task.name, ..Default::default() })
+                Event::TaskScheduled(TaskScheduledEvent {
+                    name: task.name,
+                    input: task.input.filter(|_| self.stores_inputs),
+                    ..Default::default()
+                })
             }
             Action::CreateSubOrchestration(child) => {
-                self.begin(&child.instance_id, child.name.clone(), child.input, Some((id.to_owned(), step)));
+                self.begin(
+                    &child.instance_id,
+                    child.name.clone(),
+                    child.input.clone(),
+                    Some((id.to_owned(), step)),
+                );
                 Event::SubOrchestrationInstanceCreated(ChildCreatedEvent {
                     name: child.name,
+                    instance_id: child.instance_id,
+                    input: child.input.filter(|_| self.stores_inputs),
                     ..Default::default()
                 })
             }

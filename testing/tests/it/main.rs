@@ -1,5 +1,6 @@
 //! The crate as a user's tests would use it.
 
+mod determinism;
 mod fakes;
 mod files;
 mod growth;

@@ -67,6 +67,8 @@ pub(super) struct Attempt {
     pub(super) progress: Mutex<(Payload, Instant)>,
     pub(super) signal: Signal,
     pub(super) has_begun: AtomicBool,
+    /// Why this release cannot read its input, if it cannot.
+    pub(super) unreadable: OnceLock<String>,
     /// For a thread to hold as well. They are weak, since the user may keep the context.
     pub(super) permits: OnceLock<Weak<Permits>>,
     pub(super) runtime: Handle,
@@ -137,6 +139,7 @@ impl Ready {
             progress: (stored.unwrap_or(progress), Instant::now()).into(),
             signal: Signal::default(),
             has_begun: false.into(),
+            unreadable: OnceLock::new(),
             permits: OnceLock::new(),
             runtime: Handle::current(),
         };
@@ -198,6 +201,7 @@ impl Ready {
             ))
         });
         let outcome = match outcome {
+            Err(_) if attempt.unreadable.get().is_some() => return None,
             Err(_) if attempt.signal.seen.load(Relaxed) && was_cancelled() => Err(attempt.cancelled()),
             Err(_) if attempt.signal.seen.load(Relaxed) && !attempt.timed_out() => return None,
             outcome => outcome,

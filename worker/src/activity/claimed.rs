@@ -17,7 +17,8 @@ use crate::{
 };
 
 pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: Grant, seat: Seat) {
-    let task = Task::new(shared.clone(), stored.instance.clone(), stored.key, grant, seat);
+    let mut task = Task::new(shared.clone(), stored.instance.clone(), stored.key, grant, seat);
+    task.claimed_at = shared.claimed_at(&stored);
     if shared.stopping.is_cancelled() {
         return task.hand_back().await;
     }

@@ -9,8 +9,8 @@ use std::{
 };
 
 use outlast_core::{
-    HistoryEvent, InstanceId, Payload,
-    engine::{ActivityResult, keys},
+    HistoryEvent, InstanceId, Payload, Timestamp,
+    engine::{ActivityResult, UnreadableInput, keys},
 };
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -88,6 +88,11 @@ impl Local {
             }
         });
         Ok(local)
+    }
+
+    /// The note for its instance's record, if it has ended because its input could not be read.
+    pub(crate) fn unreadable_input(&self, now: Timestamp) -> Option<UnreadableInput> {
+        self.attempt.unreadable_input(now)
     }
 
     pub(crate) fn is_waiting(&self) -> bool {

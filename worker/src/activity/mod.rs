@@ -9,6 +9,7 @@ mod observer;
 mod report;
 mod run;
 mod threads;
+mod unreadable;
 
 pub(crate) use attempt::{Call, run_hosted};
 pub(crate) use claimed::run_claimed;

@@ -3,7 +3,7 @@
 use std::{future::pending, sync::Arc};
 
 use outlast_core::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result, Timestamp,
     backend::{Change, Expect, Key, Millis, Op, TaskStart, Token},
     engine::{ActivityResult, meters},
 };
@@ -31,6 +31,8 @@ pub(crate) struct Task {
     pub(super) key: Key,
     pub(super) token: Token,
     pub(super) kept: Kept,
+    /// By the store's clock, if it came from a queue.
+    pub(super) claimed_at: Timestamp,
     slot: Slot,
     permits: Permits,
     running: Running,
@@ -48,7 +50,18 @@ impl Task {
     pub(crate) fn new(shared: Arc<Shared>, instance: InstanceId, key: Key, grant: Grant, seat: Seat) -> Self {
         let (kept, token) = (shared.keeper.keep(&instance, Some(key), grant), grant.token);
         let running = shared.desks.running(&instance);
-        Self { shared, instance, key, token, kept, slot: seat.slot, permits: seat.permits, running }
+        let claimed_at = shared.store.now();
+        Self {
+            shared,
+            instance,
+            key,
+            token,
+            kept,
+            claimed_at,
+            slot: seat.slot,
+            permits: seat.permits,
+            running,
+        }
     }
 
     /// Runs the activity. `stored` is the progress of an earlier delivery.
@@ -74,7 +87,7 @@ impl Task {
         let (attempt, permits) = (ready.0.clone(), std::mem::take(&mut self.permits));
         match ready.run(permits, &self.shared.watchers, self.watch(&attempt)).await {
             Some(event) => self.finish(execution, event).await,
-            None => self.hand_back().await,
+            None => self.return_unfinished(&attempt).await,
         }
     }
 
@@ -120,7 +133,7 @@ impl Task {
     }
 
     async fn finish(self, execution: ExecutionId, event: HistoryEvent) {
-        let Self { shared, instance, key, token, kept, slot, permits, running } = self;
+        let Self { shared, instance, key, token, kept, slot, permits, running, .. } = self;
         drop(permits);
         // A result whose lease is in doubt goes alone, so that it cannot get a whole turn refused.
         let is_sound = !kept.lost.is_cancelled();

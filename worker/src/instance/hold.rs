@@ -32,6 +32,8 @@ const REST: Duration = Duration::from_secs(30);
 pub(super) enum Stop {
     Fault(Fault),
     Stall(String),
+    /// A stall whose reason may quote payloads, and so is not logged.
+    Stuck(Stuck),
     /// The code has kept its thread, so trying it again is costly.
     Overrun(String),
 }
@@ -56,7 +58,7 @@ impl From<Fault> for Stop {
 
 impl From<Stuck> for Stop {
     fn from(stuck: Stuck) -> Self {
-        Self::Stall(stuck.to_string())
+        Self::Stuck(stuck)
     }
 }
 
@@ -187,6 +189,9 @@ impl Hold {
         loop {
             let has_committed = self.take_turn(warm, read_inbox).await?;
             self.run_locals(warm)?;
+            if let Some(input) = self.unreadable_local().filter(|_| !has_committed) {
+                return Ok(Box::pin(self.owner.await_deploy(input)).await?);
+            }
             if has_committed {
                 last_turn = Instant::now();
                 read_inbox = self.owner.has_mail();
@@ -267,6 +272,11 @@ impl Hold {
             Stop::Stall(reason) => {
                 tracing::warn!(instance = %id, reason, "the instance is stalled");
                 let Err(fault) = self.owner.stall(reason, Some(now)).await else { return };
+                fault
+            }
+            Stop::Stuck(stuck) => {
+                tracing::warn!(instance = %id, reason = stuck.summary(), "the instance is stalled");
+                let Err(fault) = self.owner.stall(stuck.to_string(), Some(now)).await else { return };
                 fault
             }
             Stop::Overrun(reason) => {

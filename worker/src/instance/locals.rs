@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
-use outlast_core::HistoryEvent;
+use outlast_core::{HistoryEvent, engine::UnreadableInput};
 
 use super::{
     hold::{Hold, Stop},
@@ -45,6 +45,12 @@ impl Hold {
         // The rest have ended, or nothing waits for them any more.
         std::mem::replace(&mut self.locals, running).values().for_each(Local::cancel);
         Ok(())
+    }
+
+    /// The first of them, if each has an input that this release cannot read. Until then the others run on.
+    pub(super) fn unreadable_local(&self) -> Option<UnreadableInput> {
+        let mut inputs = self.locals.values().map(|local| local.unreadable_input(self.store_time()));
+        inputs.next()?.filter(|_| inputs.all(|input| input.is_some()))
     }
 
     /// If all of them still wait for room, withdraws them so that the instance can go. Returns whether it can.

@@ -2,6 +2,7 @@
 
 mod batch;
 mod cache;
+mod cold;
 mod desk;
 mod guest;
 mod hold;

@@ -80,7 +80,7 @@ impl Runner {
         let (pulse, (done, mut output)) = (Arc::new(Pulse::default()), oneshot::channel());
         let (own_pulse, runtime) = (pulse.clone(), Handle::current());
         self.pool.add(Box::new(move || {
-            // A foreign future then stalls its instance as such, and not as a panic for want of a runtime.
+            // Side effects, hooks and entities' operations may use the runtime.
             let _entered = runtime.enter();
             own_pulse.beat();
             let _ = done.send(job(&own_pulse));

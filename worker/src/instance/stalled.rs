@@ -15,7 +15,7 @@ const PAGE: usize = 256;
 const MOST_PAGES: usize = 64;
 
 pub(crate) async fn retry_stalled(shared: Arc<Shared>) {
-    if shared.registry.has_orchestrations()
+    if (shared.registry.has_orchestrations() || !shared.registry.activities.is_empty())
         && let Err(error) = retry(&shared).await
     {
         tracing::debug!(%error, "could not look for stalled instances");
@@ -31,7 +31,9 @@ async fn retry(shared: &Shared) -> Result<(), Fault> {
         let page = store.retry(|| store.backend().list(query.clone())).await?;
         for stored in &page.instances {
             let is_mine = |record: Record| {
-                record.stall.is_some() && shared.registry.runs_orchestration(record.address())
+                let waiting = record.unreadable_input().map(|input| &input.activity);
+                (record.stall.is_some() && shared.registry.runs_orchestration(record.address()))
+                    || waiting.is_some_and(|name| shared.registry.activities.contains_key(name))
             };
             if Record::read(stored).is_ok_and(is_mine) {
                 steer(store, &stored.id, None, &Command::Retry).await?;

@@ -43,6 +43,7 @@ impl Hold {
         if turn.is_empty() && self.results.is_empty() && self.owner.record().stall.is_none() {
             return Ok(false);
         }
+        self.check_cold_replay(warm, turn.is_closing()).await?;
         if !warm.machine().is_closed() {
             self.check_history(&turn)?;
         }

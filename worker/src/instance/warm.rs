@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use outlast_core::{
     ExecutionId, Failure, InstanceId, Payload, Result, Status,
-    engine::{Code, Fault, HistoryReader, Identity, Machine, Position, Record, meters},
+    engine::{Code, Fault, HistoryReader, Identity, Leniency, Machine, Position, Record, meters},
 };
 use parking_lot::{Mutex, MutexGuard};
 use tokio::task::yield_now;
 
 use super::{hold::Stop, runner::Pulse};
-use crate::worker::Shared;
+use crate::{isolation::isolated, worker::Shared};
 
 /// A machine that has seen exactly the committed history of `execution` up to `position`.
 pub(super) struct Warm {
@@ -18,7 +18,10 @@ pub(super) struct Warm {
     machine: Arc<Mutex<Machine>>,
     execution: ExecutionId,
     rewinds: usize,
+    leniency: Leniency,
     position: Position,
+    /// How many events the history had when it was last replayed from its start.
+    pub(super) replayed_events: u64,
 }
 
 impl Warm {
@@ -38,12 +41,29 @@ impl Warm {
         if !record.fresh {
             meters::cache_lookup(cached.is_some());
         }
-        let mut warm = cached.unwrap_or_else(|| Self {
+        cached.unwrap_or_else(|| Self::cold(id, record, code)).replay(shared, id, record).await
+    }
+
+    /// A machine that has seen nothing, and is about to [`replay`](Self::replay).
+    pub(super) fn cold(id: &InstanceId, record: &Record, code: &Code) -> Self {
+        Self {
             machine: Arc::new(Machine::new(Identity::new(id.clone(), record), code.clone()).into()),
             execution: record.execution,
             rewinds: record.undone.len(),
+            leniency: record.leniency(),
             position: Position::default(),
-        });
+            replayed_events: record.log.events,
+        }
+    }
+
+    /// Takes the machine through the events that it has not seen.
+    pub(super) async fn replay(
+        self,
+        shared: &Shared,
+        id: &InstanceId,
+        record: &Record,
+    ) -> Result<Self, Stop> {
+        let mut warm = self;
         if warm.position < record.log.end() {
             let mut reader =
                 HistoryReader::new(&shared.store, id, record.execution, &record.log, warm.position);
@@ -73,6 +93,7 @@ impl Warm {
     fn is_continued_by(&self, record: &Record) -> bool {
         self.execution == record.execution
             && self.rewinds == record.undone.len()
+            && self.leniency == record.leniency()
             && self.position <= record.log.end()
     }
 
@@ -88,7 +109,10 @@ impl Warm {
         job: impl FnOnce(&mut Machine, &Pulse) -> T + Send + 'static,
     ) -> Result<T, Stop> {
         let machine = self.machine.clone();
-        Ok(shared.runner.run(move |pulse| job(&mut machine.lock(), pulse)).await?)
+        let run = move |pulse: &Pulse| {
+            isolated(&mut *machine.lock(), Machine::is_woken, |machine| job(machine, pulse))
+        };
+        Ok(shared.runner.run(run).await??)
     }
 
     /// Says that the machine's last turn is now in `record`.
@@ -128,14 +152,14 @@ pub(crate) async fn answer(
         }
         Ok(answer)
     };
-    match asking.await {
-        Ok(answer) => Ok(Some(answer)),
-        Err(Stop::Stall(reason) | Stop::Overrun(reason)) => {
-            // A purge or a replacement takes the history away from under a reader.
-            let now = shared.store.instance(id).await?.and_then(|stored| Record::read(&stored).ok());
-            let is_there = now.is_some_and(|now| now.execution == record.execution && !now.is_purging());
-            if is_there { stalled(reason) } else { Ok(None) }
-        }
-        Err(Stop::Fault(fault)) => Err(fault),
-    }
+    let reason = match asking.await {
+        Ok(answer) => return Ok(Some(answer)),
+        Err(Stop::Stall(reason) | Stop::Overrun(reason)) => reason,
+        Err(Stop::Stuck(stuck)) => stuck.to_string(),
+        Err(Stop::Fault(fault)) => return Err(fault),
+    };
+    // A purge or a replacement takes the history away from under a reader.
+    let now = shared.store.instance(id).await?.and_then(|stored| Record::read(&stored).ok());
+    let is_there = now.is_some_and(|now| now.execution == record.execution && !now.is_purging());
+    if is_there { stalled(reason) } else { Ok(None) }
 }

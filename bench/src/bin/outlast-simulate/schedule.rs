@@ -81,6 +81,13 @@ pub(crate) async fn keep(world: &Arc<World>) -> Result<Vec<String>, Error> {
         _ => fired.is_sorted_by(|a, b| a < b) && fired.iter().all(|time| times.contains(time)),
     };
     world.check(is_right, format_args!("the schedule fired {fired:?} of {times:?}"));
+    let counts = world.oracle.schedules().get(ID).await?.map(|it| (it.skipped, it.times_missed));
+    let is_counted =
+        counts.is_some_and(|(skipped, missed)| fired.len() + (skipped + missed) as usize == times.len());
+    world.check(
+        is_counted,
+        format_args!("of {times:?}, {fired:?} fired and {counts:?} were skipped and missed"),
+    );
     let by_hand: Vec<_> = runs.iter().filter(|(_, time)| time.is_none()).map(|(id, _)| id.clone()).collect();
     world.check(by_hand == triggered, format_args!("the triggers {triggered:?} started {by_hand:?}"));
     for (at, (id, _)) in runs.iter().enumerate() {

@@ -55,12 +55,21 @@ impl Dice {
 pub(crate) struct Clock {
     dice: Dice,
     began: Instant,
+    /// Orchestrations read the clock too, and another runtime is current while they run.
+    runtime: tokio::runtime::Handle,
     pub(crate) skew: i64,
+}
+
+impl Clock {
+    fn elapsed(&self) -> Duration {
+        let _entered = self.runtime.enter();
+        self.began.elapsed()
+    }
 }
 
 impl Environment for Clock {
     fn now(&self) -> Timestamp {
-        Timestamp::from_millis(1_800_000_000_000 + self.skew) + self.began.elapsed()
+        Timestamp::from_millis(1_800_000_000_000 + self.skew) + self.elapsed()
     }
 
     fn random(&self) -> u128 {
@@ -123,7 +132,12 @@ pub(crate) struct Notes {
 
 impl World {
     pub(crate) fn new(dice: Dice, traced: bool) -> Arc<Self> {
-        let clock = Clock { dice: dice.clone(), began: Instant::now(), skew: 0 };
+        let clock = Clock {
+            dice: dice.clone(),
+            began: Instant::now(),
+            runtime: tokio::runtime::Handle::current(),
+            skew: 0,
+        };
         let store = Memory::with_environment(clock.clone());
         let rate = |rates: &[u64]| dice.pick(rates);
         let mut faults = Faults {
@@ -155,7 +169,7 @@ impl World {
 
     pub(crate) fn log(&self, line: fmt::Arguments<'_>) {
         if let Some(trace) = &mut self.notes.lock().trace {
-            trace.push(format!("{:>9.3}s {line}", self.clock.began.elapsed().as_secs_f64()));
+            trace.push(format!("{:>9.3}s {line}", self.clock.elapsed().as_secs_f64()));
         }
     }
 

@@ -13,7 +13,7 @@ use crate::{
     ExecutionId, HistoryEvent, InstanceId, Parent, Payload, Result, Terms, Timestamp, UnreadEvent,
     format::codec,
     history::Role,
-    replay::{Identity, Stuck, state::Open},
+    replay::{Given, Identity, Leniency, Stuck, state::Open},
     store::Fault,
 };
 
@@ -72,7 +72,16 @@ impl Hosted {
         let parent = parent.map(|(instance, execution, step)| Parent { instance, execution, step });
         let (terms, undone) = (Terms::default(), Vec::new());
         let mut machine = Machine::new(
-            Identity { instance, execution, name, version, parent, terms, undone },
+            Identity {
+                instance,
+                execution,
+                name,
+                version,
+                parent,
+                terms,
+                undone,
+                leniency: Leniency::HOSTED,
+            },
             code.clone(),
         );
         machine.phase = super::Phase::Unstarted(code, input);
@@ -144,6 +153,16 @@ impl Hosted {
         }
         let is_needed = !(self.0.is_closed() || (note.markers.is_empty() && note.receipts.is_empty()));
         Ok((actions, is_needed.then_some(note)))
+    }
+
+    /// Checks that an action of the turn just replayed is given what the host has recorded for it.
+    pub fn check_input(&mut self, recorded: &Given, action: &HistoryEvent) -> Result<(), Stuck> {
+        self.0.shared.state.lock().check_input(recorded, action)
+    }
+
+    /// See [`Machine::is_woken`].
+    pub fn is_woken(&self) -> bool {
+        self.0.is_woken()
     }
 
     /// The custom status, if the code has set or cleared it.

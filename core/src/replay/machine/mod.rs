@@ -19,10 +19,11 @@ use std::{
 
 use futures_util::future::BoxFuture;
 
-use super::{Identity, Shared, State, Stuck, state::Extent};
+use super::{Identity, Shared, State, Stuck, leniency::Allowances, state::Extent};
 use crate::{
     Context, Failure, HistoryEvent, Payload, Result, Timestamp,
     history::Log,
+    payload::lossless::{self, Rule},
     watch::{Lapse, Steps, quiet},
 };
 
@@ -72,7 +73,8 @@ impl Wake for Woken {
 impl Machine {
     /// A machine that has seen none of the history.
     pub fn new(identity: Identity, code: Code) -> Self {
-        let state = State { seed: identity.execution, ..State::default() }.into();
+        let leniency = Allowances::new(&identity);
+        let state = State { seed: identity.execution, leniency, ..State::default() }.into();
         Self {
             shared: Arc::new(Shared { identity, state }),
             phase: Phase::Unstarted(code, Payload::default()),
@@ -157,6 +159,11 @@ impl Machine {
     /// Whether the execution has completed, failed or continued as new.
     pub fn is_closed(&self) -> bool {
         matches!(self.phase, Phase::Closed)
+    }
+
+    /// Whether something has woken the code since it last ran, which only a foreign future can do.
+    pub fn is_woken(&self) -> bool {
+        self.woken.0.load(Relaxed) && !self.is_closed()
     }
 
     /// Whether it has continued as new, and wants the next execution to get the events that it did not read.
@@ -259,7 +266,11 @@ impl Machine {
         for _ in 0..MOST_POLLS {
             let Phase::Running(root) = &mut self.phase else { return Ok(()) };
             if !self.woken.0.swap(false, Relaxed) {
-                return if self.shared.state.lock().parked == 0 { Err(foreign_future()) } else { Ok(()) };
+                return if self.shared.state.lock().parked == 0 {
+                    Err(Stuck::foreign_future())
+                } else {
+                    Ok(())
+                };
             }
             let polled = guarded(&self.shared, || root.as_mut().poll(&mut task::Context::from_waker(&waker)));
             // This comes first, because the code may have panicked at the error that it was given.
@@ -288,7 +299,7 @@ impl Machine {
             }
             (None, Poll::Ready(Ok(output))) => HistoryEvent::Completed { output },
             (None, Poll::Ready(Err(failure))) => HistoryEvent::Failed { failure },
-            (None, Poll::Pending) => return Err(foreign_future()),
+            (None, Poll::Pending) => return Err(Stuck::foreign_future()),
         };
         state.act(closing);
         Ok(())
@@ -313,20 +324,18 @@ impl Drop for Machine {
 
 fn guarded<T>(shared: &Shared, code: impl FnOnce() -> T) -> Result<T, Stuck> {
     let is_replay = shared.state.lock().replaying;
-    quiet::during(is_replay, || catch_unwind(AssertUnwindSafe(code)))
-        .map_err(|panic| Stuck::new(format!("the orchestration panicked: {}", panic_text(&*panic))))
+    let rule =
+        if is_replay && !shared.state.lock().follows_current_rules() { Rule::Write } else { Rule::Refuse };
+    let (ran, rule) =
+        lossless::under(rule, || quiet::during(is_replay, || catch_unwind(AssertUnwindSafe(code))));
+    if rule == Rule::Refused {
+        shared.state.lock().follows_current_rules();
+    }
+    ran.map_err(|panic| Stuck::new(format!("the orchestration panicked: {}", panic_text(&*panic))))
 }
 
 /// The message of a caught panic.
 pub fn panic_text(panic: &(dyn Any + Send)) -> &str {
     let text = panic.downcast_ref::<String>().map(String::as_str);
     text.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
-}
-
-fn foreign_future() -> Stuck {
-    Stuck::new(
-        "the orchestration awaits a foreign future, one that did not come from its Context and cannot be \
-         replayed: use Context::sleep for time, and an activity for I/O"
-            .to_owned(),
-    )
 }

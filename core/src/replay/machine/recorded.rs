@@ -2,17 +2,11 @@
 //!
 //! It stays one event behind, because the code needs the markers that were recorded after that event.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::{Machine, Phase, foreign_future};
+use super::{Machine, Phase};
 use crate::{
     HistoryEvent,
     history::{Log, Role, Undone},
-    replay::{
-        Stuck,
-        mismatch::{changed_code, same_step},
-        state::Extent,
-    },
+    replay::{Stuck, mismatch::changed_code, state::Extent},
 };
 
 impl Machine {
@@ -76,8 +70,8 @@ impl Machine {
     /// Runs the code up to the last event given. Checks that it does what the history says and no more, and
     /// that nothing else has woken it.
     pub fn catch_up(&mut self) -> Result<(), Stuck> {
-        if self.woken.0.load(Relaxed) && !self.is_closed() {
-            return Err(foreign_future());
+        if self.is_woken() {
+            return Err(Stuck::foreign_future());
         }
         {
             let mut state = self.shared.state.lock();
@@ -98,8 +92,8 @@ impl Machine {
                 continue;
             }
             match state.actions.pop_front() {
-                Some(actual) if same_step(&recorded, &actual) => {}
-                actual => return Err(changed_code(Some(&recorded), actual.as_ref())),
+                Some(actual) => state.check_step(&recorded, &actual)?,
+                None => return Err(changed_code(Some(&recorded), None)),
             }
         }
         match state.actions.front() {

@@ -26,7 +26,9 @@ fn promised() -> BTreeMap<(String, String), String> {
     let mut routes = BTreeMap::new();
     for row in MANUAL.lines().filter(|line| line.starts_with("| `")) {
         let cells: Vec<_> = row.split('|').map(|cell| cell.trim().trim_matches('`')).collect();
-        let Some((method @ ("GET" | "POST" | "DELETE"), path)) = cells[1].split_once(' ') else { continue };
+        let Some((method @ ("GET" | "POST" | "PUT" | "DELETE"), path)) = cells[1].split_once(' ') else {
+            continue;
+        };
         for version in ["v1.0", "v1.0-beta1", "v1.0-alpha1"] {
             let path = path.replace('…', &format!("/{version}/workflows/{{component}}"));
             routes.insert((method.to_owned(), path), cells[2].to_owned());
@@ -104,5 +106,14 @@ async fn a_trigger_that_would_stop_a_run_takes_steer() {
         let post = |path: &str| site.request(Method::POST, path).bearer_auth("create");
         send(post("schedules").body(schedule.to_string())).await.is(201);
         send(post(&format!("schedules/{overlap}/trigger"))).await.is(status);
+    }
+}
+
+#[tokio::test]
+async fn to_change_a_schedule_takes_steer() {
+    let site = guarded().await;
+    for (token, status) in [("create", 201), ("not-steer", 403), ("all", 200)] {
+        let put = site.request(Method::PUT, "schedules/a").bearer_auth(token);
+        send(put.body(json!({"name": "elsewhere", "every": "1h"}).to_string())).await.is(status);
     }
 }

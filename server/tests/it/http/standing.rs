@@ -1,6 +1,7 @@
 //! Schedules and entities.
 
-use serde_json::json;
+use reqwest::Method;
+use serde_json::{Value, json};
 
 use super::site::*;
 use crate::rig::until;
@@ -29,6 +30,40 @@ async fn a_schedule_is_created_steered_and_deleted() {
     assert_eq!(until(async || runs().await.pop()).await, run);
     site.delete(&path).await.is(204);
     site.delete(&path).await.is_problem(404, "no schedule");
+}
+
+#[tokio::test]
+async fn a_put_creates_a_schedule_and_then_changes_it() {
+    let site = Site::new().await;
+    let put = async |body: Value| send(site.request(Method::PUT, "schedules/a").body(body.to_string())).await;
+    let daily = json!({"name": "waits", "every": "24h", "input": 1});
+    assert_eq!(put(daily.clone()).await.is(201).json(), json!({"id": "a", "created": true}));
+    assert_eq!(put(daily).await.is(200).json()["created"], false);
+    let run = site.post("schedules/a/trigger", "").await.is(202).json()["id"].clone();
+    until(async || (site.get("schedules/a").await.json()["started"] == 1).then_some(())).await;
+
+    put(json!({"id": "a", "name": "waits", "cron": "@yearly", "input": 2})).await.is(200);
+    let shown = site.get("schedules/a").await.json();
+    let fields = ["cron", "input", "started", "running", "times_missed"].map(|name| &shown[name]);
+    assert_eq!(json!(fields), json!(["@yearly", 2, 1, [run], 0]));
+    put(json!({"id": "b", "name": "waits", "every": "1h"})).await.is_problem(400, "another `id`");
+    put(json!({"name": "waits", "cron": "often"})).await.is_problem(400, "`cron`");
+    site.post("schedules", json!({"name": "waits", "every": "1h"})).await.is_problem(400, "`id`");
+}
+
+#[tokio::test]
+async fn an_unreadable_input_shows_as_a_stall_and_an_acceptance_in_the_history() {
+    let site = Site::new().await;
+    site.start("bad", "order", json!("no number")).await.is(202);
+    let stalled =
+        async || each(&site.get("instances?status=stalled").await.json()["instances"], "stall_reason");
+    assert!(until(async || stalled().await.pop()).await.as_str().unwrap().contains("wrong shape"));
+
+    site.running("parent", "family", json!(1)).await;
+    site.post("instances/parent/accept-inputs", "").await.is(204);
+    let types = each(&site.get("instances/parent/history").await.json()["events"], "type");
+    assert!(types.contains(&json!("inputs_accepted")), "{types:?}");
+    site.post("instances/nobody/accept-inputs", "").await.is(404);
 }
 
 #[tokio::test]
