@@ -7,8 +7,8 @@ use outlast_core::{
     Failure, HistoryEvent, InstanceId, Invalid, Orchestration, Payload, Schedule, Status, Terms, Timestamp,
     backend::{Filter, InstanceKind},
     engine::{
-        Command, Fault, NewInstance, Order, Record, ScheduleChange, Slot, Steered, create, schedule_head,
-        schedule_listed_at, schedule_name, steer,
+        Command, Fault, NewInstance, Order, Record, ScheduleChange, Slot, StartOptions, Steered, create,
+        schedule_head, schedule_listed_at, schedule_name, steer,
     },
 };
 use serde::Serialize;
@@ -123,14 +123,11 @@ impl Schedules {
         orchestration: Orchestration<I, O>,
         input: I,
     ) -> Result<(), Error> {
-        let mut options = orchestration.into_options();
-        let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input);
+        let runs = run_options(orchestration, &input);
         let send = |this: Self, id: String, headers: Headers| async move {
-            if !headers.is_empty() {
-                options.headers_mut().extend(headers);
-            }
+            let (options, input) = runs(headers)?;
             let store = &this.0.store;
-            let new = NewInstance::schedule(schedule_head(&id)?, schedule, options, input?, store.now())?;
+            let new = NewInstance::schedule(schedule_head(&id)?, schedule, options, input, store.now())?;
             create(store, &new).await?.map(drop).map_err(|_| Error::ScheduleExists { id })
         };
         self.intercepted(Verb::CreateSchedule, id.as_ref(), send).await
@@ -148,13 +145,10 @@ impl Schedules {
         orchestration: Orchestration<I, O>,
         input: I,
     ) -> Result<bool, Error> {
-        let mut options = orchestration.into_options();
-        let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), &input);
+        let runs = run_options(orchestration, &input);
         let send = |this: Self, id: String, headers: Headers| async move {
-            if !headers.is_empty() {
-                options.headers_mut().extend(headers);
-            }
-            let (store, head, input) = (&this.0.store, schedule_head(&id)?, input?);
+            let (options, input) = runs(headers)?;
+            let (store, head) = (&this.0.store, schedule_head(&id)?);
             let change = ScheduleChange::new(schedule.clone(), options.clone(), input.clone(), store.now())?;
             for _ in 0..MOST_RACES {
                 match this.send(&id, Order::Change(Box::new(change.clone()))).await {
@@ -294,6 +288,20 @@ impl Schedules {
         }
     }
 }
+
+/// Encodes the input now. What it returns gives the options and the input of the runs, with interceptors' headers.
+fn run_options<I: Serialize, O>(orchestration: Orchestration<I, O>, input: &I) -> RunOptions {
+    let mut options = orchestration.into_options();
+    let input = Payload::encode(format_args!("the input of orchestration {:?}", options.name), input);
+    Box::new(move |headers| {
+        if !headers.is_empty() {
+            options.headers_mut().extend(headers);
+        }
+        Ok((options, input?))
+    })
+}
+
+type RunOptions = Box<dyn FnOnce(Headers) -> Result<(StartOptions, Payload), Invalid> + Send>;
 
 fn summarise(head: InstanceId, record: Record) -> Option<ScheduleSummary> {
     let (id, ledger) = (schedule_name(&head), record.schedule?);
