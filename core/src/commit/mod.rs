@@ -5,7 +5,9 @@
 //! as each slice. Whatever else takes several writes is first noted in the record as a duty, so that any
 //! process can finish it.
 
+mod accept;
 mod again;
+mod await_deploy;
 mod birth;
 mod clear;
 mod dispatch;
@@ -30,12 +32,14 @@ mod result;
 mod reuse;
 mod rewind;
 mod schedule;
+mod schedule_change;
 mod send;
 mod steer;
 mod stop;
 mod turn;
 
 pub use again::plan_restart;
+pub use await_deploy::await_deploy;
 pub use birth::NewInstance;
 pub use effect::children;
 pub use errand::run_errand;
@@ -45,6 +49,7 @@ pub use owner::Owner;
 pub use result::ActivityResult;
 pub use rewind::{Rewind, plan_rewind};
 pub use schedule::Order;
+pub use schedule_change::ScheduleChange;
 pub use send::{create, raise};
 pub use steer::{Command, Steered, steer};
 pub use turn::{Committed, Turn};

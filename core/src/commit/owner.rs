@@ -118,6 +118,7 @@ impl Owner {
                 return self.write(Some(next), Vec::new(), keep).await;
             }
             Chore::Release(section) => return Box::pin(self.send_release(next, section, keep)).await,
+            Chore::ReopenRun => return Box::pin(self.reopen_run(next, keep)).await,
             Chore::Tidy => return Box::pin(self.tidy(next, keep)).await,
         };
         self.write(Some(next), vec![op], keep).await

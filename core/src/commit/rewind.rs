@@ -67,6 +67,7 @@ impl Owner {
         let mut next = Record { ending: None, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
         next.undone.push(draft.undone);
         next.start_timeout(at);
+        next.reopen_in_schedule();
         self.append(next, draft.events, Vec::new(), &[], false).await.map(|_| Steered::Done)
     }
 

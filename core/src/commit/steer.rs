@@ -21,6 +21,8 @@ pub enum Command {
     Suspend,
     /// Undo a suspension, and try a stalled instance again now.
     Resume,
+    /// Resume it, and let the steps that it has recorded have other inputs.
+    AcceptInputs,
     /// Try a stalled instance again now, if it would have been tried later.
     Retry,
     /// Let an attempt begin that waits to be told which idempotency keys to use.
@@ -149,7 +151,13 @@ impl Owner {
             }
             Command::Purge | Command::Expire(_) => return self.purge().await,
             Command::Settle => self.settle(false).await?,
-            Command::Schedule(order) => return self.obey_order(*order, at).await,
+            Command::Schedule(order) => return self.obey_order(order, at).await,
+            Command::AcceptInputs if !record.is_open() => return Ok(Steered::Refused(record.status())),
+            Command::AcceptInputs => {
+                if !self.accept_inputs(at).await? {
+                    return Box::pin(self.obey(&Command::Resume, tried)).await;
+                }
+            }
             Command::Suspend if !record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::Suspend if record.suspended => {}
             Command::Suspend => {
@@ -170,6 +178,8 @@ impl Owner {
             }
             Command::ResumeWith(_) => {}
             Command::Resume | Command::Retry => {
+                self.withdraw_unreadable_input(command).await?;
+                let record = &self.record;
                 let is_wanted =
                     |retry_at: Option<Timestamp>| retry_at.is_some() || matches!(command, Command::Resume);
                 if record.stall.as_ref().is_some_and(|stall| is_wanted(stall.retry_at)) {
@@ -262,7 +272,7 @@ impl Owner {
     }
 }
 
-fn retry_now(record: &mut Record) {
+pub(super) fn retry_now(record: &mut Record) {
     if let Some(stall) = &mut record.stall {
         (stall.tries, stall.retry_at) = (0, Some(Timestamp::EPOCH));
     }

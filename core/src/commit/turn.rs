@@ -136,6 +136,7 @@ impl Owner {
         keep: bool,
     ) -> Result<Vec<u32>, Fault> {
         let turn = next.log.end();
+        next.review_unreadable_input(&events);
         let (pages, spans) = self.paginate(&mut next, &events);
         if let Some((last, span)) = events.last().zip(spans.last()) {
             next.note_end(last, span.at, leavings);

@@ -12,6 +12,7 @@ mod properties;
 mod record;
 pub mod route;
 pub(crate) mod seal;
+mod unreadable_input;
 
 pub(crate) use executions::KEPT_EXECUTIONS;
 pub(crate) use job::{Abandoning, Call, Stopping, Sweep, open_call};
@@ -21,3 +22,5 @@ pub use message::Message;
 pub(crate) use record::{Chore, Duty, Ending, Manner};
 pub use record::{Record, Stall};
 pub use seal::check_unsealed;
+pub(crate) use unreadable_input::LONGEST_PAUSE;
+pub use unreadable_input::UnreadableInput;

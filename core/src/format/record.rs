@@ -120,6 +120,10 @@ pub struct Record {
     /// Whether code in another language ran the execution before the current one.
     #[cbor(n(34), with = "or_default", has_nil)]
     pub(crate) was_guest: bool,
+    #[cbor(n(38), with = "or_default", has_nil)]
+    pub(crate) leniency: crate::replay::StoredLeniency,
+    #[n(39)]
+    pub(crate) unreadable_input: Option<Box<super::UnreadableInput>>,
 }
 
 /// How an instance ended.
@@ -222,6 +226,9 @@ pub(crate) enum Chore {
     /// Remove the histories of the instance that had the id, and ended with this execution.
     #[n(7)]
     SweepStart(#[n(0)] ExecutionId),
+    /// Tell the schedule that started it that it is open again.
+    #[n(15)]
+    ReopenRun,
 }
 
 impl Record {
@@ -261,12 +268,18 @@ impl Record {
             continued_at: None,
             doubt: None,
             was_guest: false,
+            leniency: Default::default(),
+            unreadable_input: None,
         }
     }
 
     /// Decodes a head's record.
     pub fn read(stored: &StoredInstance) -> Result<Self, Fault> {
-        codec::decode("the instance's record", &stored.record)
+        let mut record: Self = codec::decode("the instance's record", &stored.record)?;
+        if stored.record.first() == Some(&1) {
+            record.note_format_1();
+        }
+        Ok(record)
     }
 
     /// Like [`read`](Self::read), for one who passes over an instance that is missing or damaged.
@@ -290,7 +303,7 @@ impl Record {
         match self.ending {
             Some(ending) => ending.status,
             None if self.suspended => Status::Suspended,
-            None if self.stall.is_some() || self.doubt.is_some() => Status::Stalled,
+            None if self.stall_reason().is_some() => Status::Stalled,
             None if self.is_unstarted() => Status::Pending,
             None => Status::Running,
         }

@@ -34,6 +34,7 @@ pub struct StartOptions {
     pub terms: Terms,
     /// Whether the terms say what becomes of it when its parent ends, so that no default applies.
     pub chooses_parent_end: bool,
+    pub accepts_changed_input: bool,
 }
 
 impl StartOptions {
@@ -48,6 +49,7 @@ impl StartOptions {
             retry: None,
             terms: Terms::NONE,
             chooses_parent_end: false,
+            accepts_changed_input: false,
         }
     }
 
@@ -169,6 +171,12 @@ impl<I, O> Orchestration<I, O> {
 
     pub(crate) fn counted_as_started(mut self) -> Self {
         self.options.terms.edit().counts_as_started = true;
+        self
+    }
+
+    /// Like [`Activity::accept_changed_input`](crate::Activity::accept_changed_input), for a child's input and id.
+    pub const fn accept_changed_input(mut self) -> Self {
+        self.options.accepts_changed_input = true;
         self
     }
 

@@ -278,6 +278,14 @@ impl State {
             event.guard(|guards| guards.key = key);
         }
         if let HistoryEvent::ChildScheduled { instance, .. } = copy {
+            self.rename_child(step, instance);
+        }
+    }
+
+    /// Makes the open call of this step one of the child that the history names.
+    pub(super) fn rename_child(&mut self, step: u32, instance: InstanceId) {
+        let Some(Open::Child(cell)) = self.open.get(&step) else { return };
+        if let Some(call) = self.calls.get_mut(cell) {
             call.child = Some(instance.clone());
             self.renamed.insert(step, instance);
         }

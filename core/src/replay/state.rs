@@ -95,6 +95,7 @@ pub(crate) struct State {
     pub(super) steps_at_first_failure: Option<u32>,
     pub(super) mailbox: Mailbox,
     pub(super) markers: Markers,
+    pub(super) leniency: super::leniency::Allowances,
     /// The version of the rules that the history has adopted so far, or 0.
     pub(super) rules: u8,
     pub(super) steps: u32,

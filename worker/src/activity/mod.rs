@@ -9,6 +9,7 @@ mod observer;
 mod report;
 mod run;
 mod threads;
+mod unreadable;
 mod unrecorded;
 
 pub(crate) use attempt::{Call, run_hosted};

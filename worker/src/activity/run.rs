@@ -3,7 +3,7 @@
 use std::{future::pending, sync::Arc};
 
 use outlast_core::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result,
+    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result, Timestamp,
     backend::{Change, Expect, Key, Millis, Op, TaskStart, Token},
     engine::{ActivityResult, meters},
 };
@@ -32,6 +32,8 @@ pub(crate) struct Task {
     pub(super) key: Key,
     pub(super) token: Token,
     pub(super) kept: Kept,
+    /// By the store's clock, if it came from a queue.
+    pub(super) claimed_at: Timestamp,
     slot: Slot,
     permits: Permits,
     running: Running,
@@ -50,7 +52,18 @@ impl Task {
     pub(crate) fn new(shared: Arc<Shared>, instance: InstanceId, key: Key, grant: Grant, seat: Seat) -> Self {
         let (kept, token) = (shared.keeper.keep(&instance, Some(key), grant), grant.token);
         let running = shared.desks.running(&instance);
-        Self { shared, instance, key, token, kept, slot: seat.slot, permits: seat.permits, running }
+        let claimed_at = shared.store.now();
+        Self {
+            shared,
+            instance,
+            key,
+            token,
+            kept,
+            claimed_at,
+            slot: seat.slot,
+            permits: seat.permits,
+            running,
+        }
     }
 
     /// Runs the activity. `stored` is the progress of an earlier delivery.
@@ -78,7 +91,7 @@ impl Task {
             Some(event) => {
                 self.finish(execution, event, Some((attempt.idempotency_key.clone(), attempt.number))).await
             }
-            None => self.hand_back().await,
+            None => self.return_unfinished(&attempt).await,
         }
     }
 
@@ -129,7 +142,7 @@ impl Task {
         event: HistoryEvent,
         attempt: Option<AttemptId>,
     ) {
-        let Self { shared, instance, key, token, kept, slot, permits, running } = self;
+        let Self { shared, instance, key, token, kept, slot, permits, running, .. } = self;
         drop(permits);
         let remembered = attempt.map(|attempt| {
             shared.unrecorded.remember((instance.clone(), key), token, attempt, event.clone())

@@ -2,15 +2,13 @@
 //!
 //! It stays one event behind, because the code needs the markers that were recorded after that event.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::{Machine, Phase, foreign_future};
+use super::{Machine, Phase};
 use crate::{
     HistoryEvent,
     history::{Log, Role, Undone},
     replay::{
         Stuck,
-        mismatch::{changed_code, same_step},
+        mismatch::changed_code,
         resumption::{NextTurn, Resumption},
         state::Extent,
     },
@@ -112,8 +110,8 @@ impl Machine {
     /// Runs the code up to the last event given. Checks that it does what the history says and no more, and
     /// that nothing else has woken it.
     pub fn catch_up(&mut self) -> Result<(), Stuck> {
-        if self.woken.0.load(Relaxed) && !self.is_closed() {
-            return Err(foreign_future());
+        if self.is_woken() {
+            return Err(Stuck::foreign_future());
         }
         if self.shared.state.lock().awaits_next_turn() {
             return Ok(());
@@ -150,8 +148,8 @@ impl Machine {
                 continue;
             }
             match state.actions.pop_front() {
-                Some(actual) if same_step(&recorded, &actual) => {}
-                actual => return Err(changed_code(Some(&recorded), actual.as_ref())),
+                Some(actual) => state.check_step(&recorded, &actual)?,
+                None => return Err(changed_code(Some(&recorded), None)),
             }
         }
         Ok(())
