@@ -3,7 +3,7 @@
 use futures_util::future::BoxFuture;
 use outlast_core::{
     Effects, InstanceId, Invalid, Keys, Plan,
-    engine::{NewInstance, Record, Steered, plan_restart},
+    engine::{EffectsReader, NewInstance, Record, Steered, plan_restart},
 };
 
 use crate::{Client, Error, IfExists, Verb, intercept::Headers, steer::refusal};
@@ -41,11 +41,20 @@ impl Client {
         Restart { new_id: Ok(self.new_id()), from_step: Some(step), ..self.restart(id) }
     }
 
-    /// Reads what an instance's current execution has done: its steps that stand, the compensations that ran, and
-    /// those that are still owed.
+    /// Reads what an instance's current execution has done: its steps that stand or may stand, the compensations that
+    /// ran, and those that are still owed.
     pub async fn effects(&self, id: impl AsRef<str>) -> Result<Effects, Error> {
         let history = self.history(id).save().await?;
-        Ok(Effects::from_history(history.instance_id(), history.events()))
+        let (id, mut number) = (history.instance_id(), history.execution_id().number());
+        let mut reader = EffectsReader::new(id, history.events());
+        while reader.wants_earlier() && number > 0 {
+            number -= 1;
+            match self.history(id).execution(number).await {
+                Err(Error::NoSuchExecution { .. }) => break,
+                earlier => reader.read_earlier(id, &earlier?),
+            }
+        }
+        Ok(reader.finish())
     }
 }
 

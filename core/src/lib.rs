@@ -61,7 +61,7 @@ pub mod engine {
         format::{
             Errand, Inheritance, Job, Message, Record, Stall, UnreadableInput, check_unsealed, keys, route,
         },
-        history::{HistoryReader, Log, Position, Undone},
+        history::{EffectsReader, HistoryReader, Log, Position, Undone},
         names::{ANY_VERSION, Addressed, StartOptions},
         replay::{
             Code, Given, Identity, Leniency, Machine, Outside, Stuck, hosted, independent_failures,

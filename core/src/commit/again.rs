@@ -40,10 +40,11 @@ pub async fn plan_restart(
         return Ok(Ok((new, plan)));
     }
     let mut heritage = old.heritage(&evidence, !is_in_place).await?;
-    if keys.is_none() && !heritage.doubts.is_empty() {
+    if keys.is_some() {
+        heritage.confirm();
+    } else if !heritage.doubts.is_empty() {
         return Ok(Err(Steered::Unsafe(Hazard::KeysInDoubt(heritage.doubts))));
     }
-    heritage.doubts.clear();
     Ok(Ok((new.inheriting(heritage), plan)))
 }
 
@@ -55,7 +56,9 @@ impl Owner {
         }
         let history = self.history_and_late_outcomes().await?;
         let mut heritage = self.heritage(&Evidence::new(&self.id, &history), false).await?;
-        heritage.doubts.retain(|_| keys.is_none());
+        if keys.is_some() {
+            heritage.confirm();
+        }
         Ok(Some(heritage))
     }
 
@@ -91,7 +94,7 @@ impl Owner {
     /// Lets an attempt begin that waits to be told which keys to use.
     pub(super) async fn resume_with(&mut self, keys: Keys) -> Result<(), Fault> {
         self.settle(true).await?;
-        let mut next = Record { doubt: None, ..self.record.clone() };
+        let mut next = Record { doubt: None, has_chosen_keys: keys == Keys::Same, ..self.record.clone() };
         if keys == Keys::Same {
             return self.write(Some(next), Vec::new(), false).await;
         }
@@ -105,8 +108,8 @@ impl Record {
     /// Makes its execution another attempt at work that began with the execution `first`. Gives the event that
     /// follows its start.
     pub(super) fn inherit(&mut self, heritage: Heritage, first: Option<u32>) -> Option<HistoryEvent> {
-        let Heritage { precedents, doubts } = heritage;
-        self.first_attempt = first;
+        let Heritage { precedents, doubts, is_confirmed } = heritage;
+        (self.first_attempt, self.has_chosen_keys) = (first, is_confirmed);
         self.doubt =
             (!doubts.is_empty()).then(|| format!("it waits for `resume`: {}", Hazard::KeysInDoubt(doubts)));
         (!precedents.is_empty()).then_some(HistoryEvent::KeysInherited { precedents })

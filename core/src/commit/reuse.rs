@@ -6,7 +6,7 @@
 
 use super::{NewInstance, Owner, Rewind, Steered};
 use crate::{
-    HistoryEvent, ParentEnd, Status,
+    Failure, HistoryEvent, Keys, ParentEnd, Status,
     format::Record,
     history::{HistoryReader, Position, StepKind, StepRef},
     store::Fault,
@@ -41,7 +41,7 @@ impl Owner {
             return taken();
         };
         let is_same_work = parent.is_attempt(own.execution);
-        let Some(last) = holder.last_event() else {
+        let Some(last) = self.last_event().await? else {
             let was_abandoned =
                 holder.terms.on_parent_end() != ParentEnd::RunOn && !own.execution.same_start(call.execution);
             return match own {
@@ -62,7 +62,7 @@ impl Owner {
             _ if own == call || first.number() < holder.oldest_kept_execution() => None,
             _ => Some(HistoryReader::earlier(&self.store, &self.id, first).one().await?),
         };
-        match read(last).await? {
+        match last {
             HistoryEvent::Completed { output }
                 if own == call || started.is_some_and(|started| child.is_like(&started)) =>
             {
@@ -70,6 +70,12 @@ impl Owner {
             }
             _ => taken(),
         }
+    }
+
+        /// The event with which this instance has ended, if it has.
+    async fn last_event(&self) -> Result<Option<HistoryEvent>, Fault> {
+        let Some(last) = self.record.last_event() else { return Ok(None) };
+        HistoryReader::new(&self.store, &self.id, self.record.execution, &self.record.log, last).one().await.map(Some)
     }
 
     /// Has this instance, which has ended, go on as `child`. Gives what to tell the parent if it must not.
@@ -86,8 +92,11 @@ impl Owner {
                 Steered::Done => return self.settle(false).await.map(|()| None),
                 Steered::Unsafe(hazard) => {
                     self.settle(false).await?;
-                    let text = format!("the child {:?} cannot be rewound: {hazard}", self.id);
-                    let failure = crate::Failure::new(crate::Failure::INVALID, text).permanent();
+                    let text = format!("the child {:?} was not rewound: {hazard}", self.id);
+                    let failure = match self.last_event().await? {
+                        Some(HistoryEvent::Failed { failure, .. }) => failure.and([text]),
+                        _ => Failure::new(Failure::INVALID, text).permanent(),
+                    };
                     return Ok(Some(HistoryEvent::ChildFailed {
                         step: call.step,
                         failure,
@@ -98,9 +107,10 @@ impl Owner {
             }
         }
         let mut new = child.clone().succeeding(&self.record);
-        if is_same_work && let Some(mut heritage) = self.bequeath(child.keys).await? {
+        let keys = child.keys.or(parent.has_chosen_keys.then_some(Keys::Same));
+        if is_same_work && let Some(mut heritage) = self.bequeath(keys).await? {
             // It begins with its first input, and only the keys since it last continued as new are at hand.
-            if child.keys.is_none() && self.record.first_attempt_number() > self.record.first_number() {
+            if keys.is_none() && self.record.first_attempt_number() > self.record.first_number() {
                 let (instance, name) = (call.instance.clone(), self.record.name.clone());
                 heritage.doubts.push(StepRef { instance, step: call.step, kind: StepKind::Child, name });
             }

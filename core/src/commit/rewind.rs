@@ -1,6 +1,6 @@
 //! Rewinds an instance, or finds out what that would do to it and to its children.
 
-use super::{Owner, Steered, family, stop::is_wanted_activity};
+use super::{Command, Owner, Steered, family, steer, stop::is_wanted_activity};
 use crate::{
     HistoryEvent, InstanceId, Status, Timestamp,
     backend::{Key, Op, StoredTask},
@@ -63,6 +63,14 @@ impl Owner {
                 break draft;
             }
         };
+        // A child that is slow to report its end would otherwise report it to the rewound parent.
+        for (_, id) in children_called(&self.id, &draft.events) {
+            let child =
+                family::read(&self.store, &id).await?.filter(|child| !child.is_open() && child.has_duty());
+            if let Some(child) = child {
+                Box::pin(steer(&self.store, &id, Some(child.execution), &Command::Settle)).await?;
+            }
+        }
         self.clear_execution().await?;
         let mut next = Record { ending: None, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
         next.undone.push(draft.undone);

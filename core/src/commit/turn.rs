@@ -204,6 +204,7 @@ impl Owner {
             version: version.or_else(|| old.version.clone()),
             terms: old.terms.clone().at_attempt(attempt),
             first_attempt: None,
+            has_chosen_keys: false,
             continued_at: if start_at.is_none() && policy.is_some() {
                 Some(old.updated_at)
             } else {

@@ -120,6 +120,9 @@ pub struct Record {
     /// Whether code in another language ran the execution before the current one.
     #[cbor(n(34), with = "or_default", has_nil)]
     pub(crate) was_guest: bool,
+    /// Whether this attempt was told to use the same idempotency keys, which then holds for its children too.
+    #[cbor(n(40), with = "or_default", has_nil)]
+    pub(crate) has_chosen_keys: bool,
     #[cbor(n(38), with = "or_default", has_nil)]
     pub(crate) leniency: crate::replay::StoredLeniency,
     #[n(39)]
@@ -268,6 +271,7 @@ impl Record {
             continued_at: None,
             doubt: None,
             was_guest: false,
+            has_chosen_keys: false,
             leniency: Default::default(),
             unreadable_input: None,
         }

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{Compensation, HistoryEvent, Timeline, TimerOrigin};
-use crate::Payload;
+use crate::{Failure, Payload};
 
 /// A step that has an effect outside its instance. All places are those of events in the history.
 pub(crate) struct Call<'a> {
@@ -20,6 +20,9 @@ pub(crate) struct Call<'a> {
     pub(super) completed_at: Option<usize>,
     pub(super) output: Payload,
     is_read_only: bool,
+    /// Whether an attempt was cancelled or timed out, which says nothing of its effect.
+    was_cut_short: bool,
+
     /// Where the engine stopped it or withdrew its total timeout.
     pub(super) own_events: Vec<usize>,
 }
@@ -154,16 +157,20 @@ impl<'a> Calls<'a> {
                 (call.completed_at, call.output, call.is_read_only) =
                     (Some(place), output.clone(), *is_read_only);
             }),
-            E::ActivityFailed { step, .. }
-            | E::ChildFailed { step, .. }
-            | E::OperationFailed { step, .. } => {
+            E::ActivityFailed { step, failure, .. }
+            | E::ChildFailed { step, failure, .. }
+            | E::OperationFailed { step, failure, .. } => {
                 let Some(&index) = self.by_step.get(step) else { return };
                 let call = &mut self.calls[index];
                 call.failures.push(place);
+                call.was_cut_short |= failure.is_cancellation() || failure.kind() == Failure::TIMEOUT;
                 call.failed_at.get_or_insert(place);
                 if let Some(likeness) = likeness(call.event) {
                     retries.failed.entry(likeness).or_default().push(index);
                 }
+            }
+            E::ReceiptArrived { step, delivered: false } => {
+                self.change(*step, |call| call.is_read_only = true)
             }
             E::UndoBegan { undo, steps, compensations, is_exact } => {
                 self.undos.push(Undo { number: *undo, place, steps, compensations, is_exact: *is_exact });
@@ -207,6 +214,7 @@ impl<'a> Calls<'a> {
             completed_at: has_no_outcome.then_some(place),
             output: Payload::default(),
             is_read_only: false,
+            was_cut_short: false,
             own_events: Vec::new(),
         });
     }
@@ -254,6 +262,11 @@ impl Call<'_> {
     /// Whether its latest attempt has an outcome.
     pub(super) fn has_outcome(&self) -> bool {
         self.completed_at.is_some() || self.failures.len() > self.later_attempts.len()
+    }
+
+    /// Whether it may have had its effect, although it has not completed.
+    pub(super) fn is_unconfirmed(&self) -> bool {
+        self.completed_at.is_none() && (self.is_child() || self.was_cut_short || !self.has_outcome())
     }
 
     pub(crate) fn is_child(&self) -> bool {

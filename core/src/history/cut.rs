@@ -161,6 +161,10 @@ impl<'a> Evidence<'a> {
     }
 
     fn check(&self, mut cut: Cut, force: bool) -> Result<Cut, Hazard> {
+        let stray = self.stray_compensations();
+        if !force && !stray.is_empty() {
+            return Err(Hazard::KeysInDoubt(stray));
+        }
         let (mut undone, mut cancelled_out) = (HashSet::new(), HashSet::new());
         for undo in self.calls.undos.iter().filter(|undo| undo.place >= cut.place) {
             let kept = undo.steps.first().and_then(|&first| self.timeline.after_taking(first));

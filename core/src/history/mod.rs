@@ -2,6 +2,7 @@
 
 mod calls;
 mod cut;
+mod effects;
 mod event;
 mod guards;
 mod imprint;
@@ -17,6 +18,7 @@ mod values;
 
 pub(crate) use calls::Calls;
 pub(crate) use cut::{Cut, Evidence, MOST_TAKEN_BACK};
+pub use effects::{Effects, EffectsReader};
 pub use event::HistoryEvent;
 pub(crate) use guards::{CallKey, Compensation};
 pub use guards::{Guards, OpenCall};
@@ -26,7 +28,7 @@ pub use log::{Log, Position};
 pub use precedents::Precedent;
 pub(crate) use precedents::{Heritage, Precedents};
 pub use reader::HistoryReader;
-pub use report::{Effects, Hazard, Plan, StepKind, StepRef};
+pub use report::{Hazard, Plan, StepKind, StepRef};
 pub(crate) use role::Role;
 pub use saved::SavedHistory;
 pub(crate) use timeline::Timeline;

@@ -46,6 +46,8 @@ pub(crate) struct Heritage {
     pub(crate) precedents: Vec<Precedent>,
     /// The steps that leave it open whether the precedents are right.
     pub(crate) doubts: Vec<StepRef>,
+    /// Whether an operator or a retry policy has said that they are.
+    pub(crate) is_confirmed: bool,
 }
 
 /// The precedents that no step has used yet.
@@ -118,6 +120,11 @@ impl Precedents {
 }
 
 impl Precedent {
+    /// What its step is known by, unless that was undone.
+    pub(super) fn standing(&self) -> Option<[u8; 16]> {
+        (self.fate != Fate::Undone).then_some(self.fingerprint)
+    }
+
     fn undone(child: InstanceId) -> Self {
         Self {
             fingerprint: [0; 16],
@@ -130,6 +137,12 @@ impl Precedent {
 }
 
 impl Heritage {
+    /// Takes in that someone has chosen the same keys.
+    pub(crate) fn confirm(&mut self) {
+        self.doubts.clear();
+        self.is_confirmed = true;
+    }
+
     /// For an instance under another id, whose children cannot take the place of the old one's.
     pub(crate) fn forget_unfinished_children(&mut self) {
         self.precedents.retain(|precedent| precedent.child.is_none() || precedent.fate == Fate::Done);
@@ -173,7 +186,11 @@ impl Evidence<'_> {
             let key = keys.get(&call.step).copied().or(call.event.call_key(execution));
             self.precedent(call, key, self.calls.is_undone(call))
         });
-        Heritage { precedents: own.chain(self.unused_precedents()).collect(), doubts: self.doubts() }
+        Heritage {
+            precedents: own.chain(self.unused_precedents()).collect(),
+            doubts: self.doubts(),
+            is_confirmed: false,
+        }
     }
 
     /// What the steps that a rewind forgets have when they are taken again. Those that had completed are new steps.
@@ -218,6 +235,19 @@ impl Evidence<'_> {
         precedents.into_list()
     }
 
+    /// The compensations that began while steps of an earlier attempt had yet to be taken again. They may have undone
+    /// those steps, whose keys would then make a new payment look like a repeat.
+    pub(super) fn stray_compensations(&self) -> Vec<StepRef> {
+        let inherited =
+            self.timeline.events().find(|(_, event)| matches!(event, HistoryEvent::KeysInherited { .. }));
+        let Some((inherited, _)) = inherited else { return Vec::new() };
+        if self.unused_precedents().iter().all(|precedent| precedent.fate == Fate::Undone) {
+            return Vec::new();
+        }
+        let stray = self.calls.iter().filter(|call| call.compensation().is_some() && call.place > inherited);
+        stray.filter_map(|call| StepRef::of(self.instance, call.event)).collect()
+    }
+
     /// The steps because of which it is not known what stands: those that the code took after it had heard of a
     /// failure, which may be refunds; those of a saga that is not surely undone; and operations with no outcome.
     fn doubts(&self) -> Vec<StepRef> {
@@ -251,12 +281,13 @@ impl Evidence<'_> {
             .iter()
             .filter(is_in_doubt)
             .filter_map(|call| StepRef::of(self.instance, call.event))
+            .chain(self.stray_compensations())
             .collect()
     }
 }
 
 /// A digest of what a step calls and of its input, in which the order of an object's keys does not count.
-fn fingerprint(event: &HistoryEvent) -> Option<[u8; 16]> {
+pub(super) fn fingerprint(event: &HistoryEvent) -> Option<[u8; 16]> {
     let (kind, target, name, input) = match event {
         HistoryEvent::ActivityScheduled { name, input, .. } => ("activity", "", name, input),
         HistoryEvent::ChildScheduled { instance, name, input, .. } => {

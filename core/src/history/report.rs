@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Calls, HistoryEvent, Timeline, TimerOrigin};
+use super::{HistoryEvent, TimerOrigin};
 use crate::InstanceId;
 
 /// How many steps a message names. The rest are counted.
@@ -50,18 +50,6 @@ pub struct Plan {
     pub kept: Vec<StepRef>,
     /// The steps that the history would no longer count. They run again if the code takes them again.
     pub forgotten: Vec<StepRef>,
-}
-
-/// What an execution has done outside itself.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Effects {
-    /// The steps that completed, and that no saga has undone.
-    pub standing: Vec<StepRef>,
-    /// The compensations that completed.
-    pub compensated: Vec<StepRef>,
-    /// The names of the compensations that a saga has yet to complete.
-    pub owed: Vec<String>,
 }
 
 /// Why a command could lose or repeat an effect, and so is refused. Its text says how to go on.
@@ -122,23 +110,6 @@ impl StepKind {
     }
 }
 
-impl Effects {
-    /// Reads them from the history of one execution of `instance`.
-    pub fn from_history(instance: &InstanceId, history: &[HistoryEvent]) -> Self {
-        let calls = Calls::new(&Timeline::new(history));
-        let mut effects =
-            Self { owed: calls.owed().map(|(_, name)| name.to_owned()).collect(), ..Self::default() };
-        for call in calls.iter().filter(|call| call.has_changed_something()) {
-            if call.compensation().is_some() {
-                effects.compensated.extend(StepRef::of(instance, call.event));
-            } else if !calls.is_undone(call) {
-                effects.standing.extend(StepRef::of(instance, call.event));
-            }
-        }
-        effects
-    }
-}
-
 /// As in `activity "charge" (step 1)`.
 impl fmt::Display for StepRef {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -183,8 +154,8 @@ impl fmt::Display for Hazard {
             ),
             Self::KeysInDoubt(steps) => write!(
                 f,
-                "it is not known which effects of the last attempt still stand, because of {}. Pass --keys same if \
-                 they all stand, so that none is repeated, or --keys new if all were undone",
+                "it is not known which effects of the last attempt still stand, because of {}. To restart or resume \
+                 it, pass --keys same if they all stand, so that none is repeated, or --keys new if all were undone",
                 list(steps)
             ),
             Self::AwaitsKeys(reason) => f.write_str(reason),

@@ -160,7 +160,11 @@ impl State {
     pub(super) fn try_again(&mut self, cell: CellId) {
         let Some(mut call) = self.calls.remove(&cell) else { return };
         let Some(retry) = &mut call.retry else { return };
-        let draws_id = retry.draws_ids && !self.follows_current_rules();
+        // A rerun leaves the children of its original alone.
+        let is_of_original =
+            |child: &InstanceId| self.fork.is_some() && !child.starts_with(&self.seed.to_string());
+        let is_of_original = call.child.as_ref().is_some_and(is_of_original);
+        let draws_id = retry.draws_ids && (!self.follows_current_rules() || is_of_original);
         let next = self.next_step();
         retry.attempt += 1;
         retry.event.renumber(next, retry.attempt);
