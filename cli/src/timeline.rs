@@ -100,6 +100,7 @@ fn subject(event: &Event) -> String {
             TimerOrigin::EventTimeout { name, .. } => format!("timeout for event {name}"),
             TimerOrigin::Retry { step, .. } => format!("pause after step {step}"),
             TimerOrigin::ActivityTimeout { step, .. } => format!("timeout for step {step}"),
+            TimerOrigin::ChildWindDown { child, .. } => format!("wait for the calls of {child}"),
             _ => "timer".to_owned(),
         },
         Event::EventSent { name, .. } => format!("event {name}"),

@@ -91,6 +91,7 @@ macro_rules! __workflow_cases {
                 compensations_are_retried_and_what_is_owed_is_told,
                 a_cancelled_instance_that_owes_does_not_look_cancelled,
                 no_refund_overtakes_its_charge,
+                no_refund_overtakes_the_charge_of_a_child,
                 a_saga_waits_for_a_charge_that_has_timed_out,
                 a_charge_whose_future_was_dropped_is_owed,
                 a_saga_that_is_dropped_half_way_loses_no_compensation,

@@ -247,3 +247,28 @@ pub(crate) async fn a_retry_repeats_only_the_saga_that_was_undone(rig: Rig) {
     effects.sort();
     assert_eq!(effects, ["charge a", "charge b", "charge b", "refund b", "ship a", "ship b"]);
 }
+
+pub(crate) async fn no_refund_overtakes_the_charge_of_a_child(rig: Rig) {
+    rig.rule("A saga waits for the calls that a terminated child has left running.");
+    const PAY: Orchestration<(), String> = Orchestration::new("pay");
+    let flow = |ctx: Context, ()| async move {
+        let saga = ctx.saga();
+        saga.undo_with(DO, "refund".to_owned());
+        saga.run(ctx.call(PAY.id("pay"), ())).await
+    };
+    let bank = Bank::default();
+    bank.hold("charge");
+    let worker = bank.worker(&rig).orchestration(FLOW, flow);
+    let _worker = worker.orchestration(PAY, |ctx, ()| act(&ctx, "charge")).start().unwrap();
+    rig.client.start(FLOW.id("flow"), ()).await.unwrap();
+    bank.begins(&rig, "charge").await;
+    rig.client.terminate("pay").await.unwrap();
+    let is_next = |event: &HistoryEvent| {
+        matches!(event, HistoryEvent::TimerCreated { .. } | HistoryEvent::ActivityScheduled { .. })
+    };
+    recorded(&rig, "flow", 1, is_next).await;
+    assert_eq!(rig.client.effects("flow").await.unwrap().unconfirmed.len(), 1);
+    bank.release("charge");
+    rig.status("flow", Status::Failed).await;
+    assert_eq!(bank.effects(), ["charge", "refund"]);
+}

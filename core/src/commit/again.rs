@@ -42,6 +42,8 @@ pub async fn plan_restart(
     let mut heritage = old.heritage(&evidence, !is_in_place).await?;
     if keys.is_some() {
         heritage.confirm();
+    } else if let Some(reason) = heritage.earlier_doubt {
+        return Ok(Err(Steered::Unsafe(Hazard::AwaitsKeys(reason))));
     } else if !heritage.doubts.is_empty() {
         return Ok(Err(Steered::Unsafe(Hazard::KeysInDoubt(heritage.doubts))));
     }
@@ -65,6 +67,7 @@ impl Owner {
     /// A child hands its own keys on to the one that takes its id. It cannot if it is purged, or the id is another.
     async fn heritage(&self, evidence: &Evidence<'_>, is_for_other_id: bool) -> Result<Heritage, Fault> {
         let mut heritage = evidence.heritage(self.record.execution);
+        heritage.earlier_doubt.clone_from(&self.record.doubt);
         for call in evidence.unfinished_children() {
             let HistoryEvent::ChildScheduled { instance, .. } = call else { continue };
             let loses_keys = match self.store.instance(instance).await? {
@@ -108,10 +111,10 @@ impl Record {
     /// Makes its execution another attempt at work that began with the execution `first`. Gives the event that
     /// follows its start.
     pub(super) fn inherit(&mut self, heritage: Heritage, first: Option<u32>) -> Option<HistoryEvent> {
-        let Heritage { precedents, doubts, is_confirmed } = heritage;
+        let Heritage { precedents, doubts, earlier_doubt, is_confirmed } = heritage;
         (self.first_attempt, self.has_chosen_keys) = (first, is_confirmed);
         self.doubt =
-            (!doubts.is_empty()).then(|| format!("it waits for `resume`: {}", Hazard::KeysInDoubt(doubts)));
+            earlier_doubt.or_else(|| (!doubts.is_empty()).then(|| Hazard::KeysInDoubt(doubts).to_string()));
         (!precedents.is_empty()).then_some(HistoryEvent::KeysInherited { precedents })
     }
 }

@@ -238,6 +238,12 @@ impl Sender<'_> {
             HistoryEvent::CallLeftOpen { call } => self.left_open(span, *call),
             // Dapr's SDKs set one for each wait that has no timeout.
             HistoryEvent::TimerCreated { fire_at: Timestamp::MAX, guest: Some(_), .. } => Effect::Nothing,
+            HistoryEvent::TimerCreated {
+                step, origin: crate::TimerOrigin::ChildWindDown { child }, ..
+            } => {
+                let errand = Errand::AwaitWindDown(execution, step, child);
+                Effect::Own(errand.task(keys::activity(execution, step), TaskStart::At(0)))
+            }
             HistoryEvent::TimerCreated { step, fire_at, .. } => {
                 let fired = Message::new(fire_at, Some(execution), HistoryEvent::TimerFired { step });
                 Effect::Own(Op::SetTimer(keys::timer(execution, step, fire_at), fired.encode()))

@@ -6,13 +6,14 @@ use super::{
     steer,
 };
 use crate::{
+    HistoryEvent,
     backend::{Change, Expect, Millis, Op, Scan, Section, StoredTask, TaskStart, Token},
-    format::{Errand, Sweep},
+    format::{Errand, Message, Sweep},
     store::{Fault, Store},
 };
 
 const SCAN: usize = 1024;
-/// How long a call of a child waits before it looks again whether the id is free.
+/// How long an errand that waits for a child lets pass before it looks again.
 const NEXT_LOOK: Millis = 1000;
 /// How long a sweep waits for activities that may have their input among its pages.
 const POSTPONEMENT: Millis = 60_000;
@@ -41,16 +42,32 @@ pub async fn run_errand(
         }
         Errand::Rejoin(execution, place) => {
             if rejoin(store, id, execution, place, extend).await? == Progress::Waiting {
-                // A claimed task is due when its lease ends, by the store's clock.
-                let now = task.schedule.due.saturating_sub(store.lease().as_millis() as Millis);
-                let later =
-                    Op::UpdateTask { key, token, progress: None, start: TaskStart::At(now + NEXT_LOOK) };
-                store.write(Change::new(id.clone(), Expect::Any).op(later)).await?;
+                return look_later(store, task, token).await;
+            }
+        }
+        Errand::AwaitWindDown(execution, step, ref child) => {
+            let parent = family::read(store, id).await?;
+            if parent.is_some_and(|parent| parent.is_open() && parent.execution == execution) {
+                if !family::wind_down(store, id, child).await? {
+                    return look_later(store, task, token).await;
+                }
+                let fired = Message::new(store.now(), Some(execution), HistoryEvent::TimerFired { step });
+                let ops = [Op::FinishTask(key, token), Op::Post(fired.encode())];
+                store.write(Change::new(id.clone(), Expect::Open).ops(ops)).await?;
                 return Ok(());
             }
         }
     }
     store.write(Change::new(id.clone(), Expect::Any).op(Op::FinishTask(key, token))).await?;
+    Ok(())
+}
+
+async fn look_later(store: &Store, task: &StoredTask, token: Token) -> Result<(), Fault> {
+    // A claimed task is due when its lease ends, by the store's clock.
+    let now = task.schedule.due.saturating_sub(store.lease().as_millis() as Millis);
+    let later =
+        Op::UpdateTask { key: task.key, token, progress: None, start: TaskStart::At(now + NEXT_LOOK) };
+    store.write(Change::new(task.instance.clone(), Expect::Any).op(later)).await?;
     Ok(())
 }
 

@@ -2,14 +2,16 @@
 //!
 //! Ending children is a task, so that a deep family costs no deep recursion. It can run twice.
 
-use super::{Command, children, steer};
+use super::{Command, children, steer, stop::is_activity};
 use crate::{
     ExecutionId, InstanceId, Parent, ParentEnd, Status,
-    backend::{Expect, Key},
+    backend::{Expect, Key, Scan},
     format::{Abandoning, Record},
     store::{Fault, Store},
 };
 
+/// How many tasks to read at once.
+const SCAN: usize = 16;
 /// How many generations up a purge looks for an ancestor that still needs its descendants.
 const MOST_GENERATIONS: usize = 1024;
 
@@ -136,6 +138,37 @@ pub(super) async fn abandon_children(
         steer(store, &child, Some(record.execution), &command).await?;
     }
     Ok(())
+}
+
+/// Cancels what `child` has left running, and gives whether all of that has ended. Those that are to run on do.
+pub(super) async fn wind_down(store: &Store, parent: &InstanceId, child: &InstanceId) -> Result<bool, Fault> {
+    let is_own = |record: &Record| record.parent.as_ref().is_some_and(|of| of.instance == *parent);
+    let Some(record) = read(store, child).await?.filter(is_own) else { return Ok(true) };
+    let mut is_quiet = !record.has_duty() && !has_calls(store, child).await?;
+    let mut walk = Walk::from(store, child);
+    while let Some((id, record)) = walk.next().await? {
+        if record.terms.on_parent_end() == ParentEnd::RunOn {
+            continue;
+        } else if record.is_open() && !record.is_cancelling {
+            steer(store, &id, Some(record.execution), &Command::Cancel).await?;
+        }
+        is_quiet &= !record.is_open() && !record.has_duty() && !has_calls(store, &id).await?;
+        walk.enter(id);
+    }
+    Ok(is_quiet)
+}
+
+/// Whether an activity of the instance is queued or running.
+async fn has_calls(store: &Store, id: &InstanceId) -> Result<bool, Fault> {
+    let mut first = Key::MIN;
+    loop {
+        let tasks = store.tasks(Scan::new(id.clone(), SCAN).range(first, Key::MAX)).await?;
+        match tasks.last() {
+            _ if tasks.iter().any(is_activity) => return Ok(true),
+            Some(last) if tasks.len() == SCAN => first = last.key.next(),
+            _ => return Ok(false),
+        }
+    }
 }
 
 /// A descendant that has not ended, and whose id a new instance under `id` could ask for.

@@ -52,7 +52,7 @@ impl Owner {
         };
         if own == call && !is_rejoin {
             return Ok(Reuse::Reports);
-        } else if holder.status() != Status::Completed || !is_same_work || child.runs_anew {
+        } else if holder.status() != Status::Completed || !is_same_work || child.runs_anew || holder.is_superseded {
             return Ok(Reuse::RunAgain);
         }
         let read = |at| HistoryReader::new(&self.store, &self.id, holder.execution, &holder.log, at).one();
@@ -72,10 +72,13 @@ impl Owner {
         }
     }
 
-        /// The event with which this instance has ended, if it has.
+    /// The event with which this instance has ended, if it has.
     async fn last_event(&self) -> Result<Option<HistoryEvent>, Fault> {
         let Some(last) = self.record.last_event() else { return Ok(None) };
-        HistoryReader::new(&self.store, &self.id, self.record.execution, &self.record.log, last).one().await.map(Some)
+        HistoryReader::new(&self.store, &self.id, self.record.execution, &self.record.log, last)
+            .one()
+            .await
+            .map(Some)
     }
 
     /// Has this instance, which has ended, go on as `child`. Gives what to tell the parent if it must not.
@@ -85,7 +88,7 @@ impl Owner {
         parent: &Record,
     ) -> Result<Option<HistoryEvent>, Fault> {
         let (Some(own), Some(call)) = (self.record.parent.clone(), &child.parent) else { return Ok(None) };
-        let is_same_work = parent.is_attempt(own.execution) && !child.runs_anew;
+        let is_same_work = parent.is_attempt(own.execution) && !child.runs_anew && !self.record.is_superseded;
         if own == *call && is_same_work && matches!(self.record.status(), Status::Failed | Status::Terminated)
         {
             match self.rewind(Rewind::default(), self.store.now()).await? {

@@ -63,20 +63,30 @@ impl Owner {
                 break draft;
             }
         };
-        // A child that is slow to report its end would otherwise report it to the rewound parent.
-        for (_, id) in children_called(&self.id, &draft.events) {
-            let child =
-                family::read(&self.store, &id).await?.filter(|child| !child.is_open() && child.has_duty());
-            if let Some(child) = child {
-                Box::pin(steer(&self.store, &id, Some(child.execution), &Command::Settle)).await?;
-            }
-        }
-        self.clear_execution().await?;
-        let mut next = Record { ending: None, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
+        self.prepare_children(&draft.events).await?;
+self.clear_execution().await?;
+        let mut next = Record { ending: None, is_superseded: false, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
         next.undone.push(draft.undone);
         next.start_timeout(at);
         next.reopen_in_schedule();
         self.append(next, draft.events, Vec::new(), &[], false).await.map(|_| Steered::Done)
+    }
+
+        /// Readies the ended children that a rewind with these events calls again. One that is slow to report its end would
+    /// report it to the rewound parent. One that is to run anew must know that, in case the parent ends again first.
+    async fn prepare_children(&self, events: &[HistoryEvent]) -> Result<(), Fault> {
+        for event in events {
+            let HistoryEvent::ChildScheduled { instance, guards, .. } = event else { continue };
+            let is_own = |child: &Record| child.parent.as_ref().is_some_and(|of| of.instance == self.id);
+            let Some(child) = family::read(&self.store, instance).await?.filter(is_own) else { continue };
+            let command = match guards.fields().runs_anew {
+                true => Command::Supersede,
+                false if !child.is_open() && child.has_duty() => Command::Settle,
+                false => continue,
+            };
+            Box::pin(steer(&self.store, instance, Some(child.execution), &command)).await?;
+        }
+        Ok(())
     }
 
     /// Drafts the rewind of this instance, and checks that of each descendant that it would reach.

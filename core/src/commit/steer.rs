@@ -33,6 +33,8 @@ pub enum Command {
     TerminateAlone(Payload),
     /// Finish what its last write has left to do.
     Settle,
+        /// If it has ended, have its parent's next call of it run it anew.
+    Supersede,
     /// Cancel it if its code has not begun.
     CancelIfUnstarted,
     /// Ask its code to cancel.
@@ -151,6 +153,11 @@ impl Owner {
             }
             Command::Purge | Command::Expire(_) => return self.purge().await,
             Command::Settle => self.settle(false).await?,
+Command::Supersede if record.is_open() || record.is_superseded => {}
+Command::Supersede => {
+self.settle(true).await?;
+self.write(Some(Record { is_superseded: true, ..self.record.clone() }), Vec::new(), false).await?
+}
             Command::Schedule(order) => return self.obey_order(order, at).await,
             Command::AcceptInputs if !record.is_open() => return Ok(Steered::Refused(record.status())),
             Command::AcceptInputs => {

@@ -139,6 +139,11 @@ async fn undo(context: Context, saga: SagaId, planned: Arc<Mutex<Vec<Planned>>>)
     for cell in endings {
         Step::new(&context, cell, "".into(), |_, _| ()).await;
     }
+    let endings =
+        if planned.lock().is_empty() { Vec::new() } else { context.state().await_children(&members) };
+    for cell in endings {
+        Step::new(&context, cell, "".into(), |_, _| ()).await;
+    }
     let planned: Vec<_> = std::mem::take(&mut *planned.lock()).into_iter().rev().collect();
     let undo = context.state().begin_undo(members, planned.iter().map(|(name, _)| name.clone()).collect());
     let mut failures = Vec::new();

@@ -43,6 +43,9 @@ pub enum Errand {
     /// Cancel children whose calls this execution has left open.
     #[n(4)]
     AbandonChildren(#[n(0)] ExecutionId, #[n(1)] Abandoning),
+    /// Fire the timer of this execution and step, once nothing of this child runs any more.
+    #[n(5)]
+    AwaitWindDown(#[n(0)] ExecutionId, #[n(1)] u32, #[n(2)] crate::InstanceId),
 }
 
 /// Which of an execution's children are cancelled. One that is to run on never is.

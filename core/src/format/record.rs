@@ -123,6 +123,9 @@ pub struct Record {
     /// Whether this attempt was told to use the same idempotency keys, which then holds for its children too.
     #[cbor(n(40), with = "or_default", has_nil)]
     pub(crate) has_chosen_keys: bool,
+    /// Whether its parent was rewound to before it, so that neither its result nor its keys count any more.
+    #[cbor(n(41), with = "or_default", has_nil)]
+    pub(crate) is_superseded: bool,
     #[cbor(n(38), with = "or_default", has_nil)]
     pub(crate) leniency: crate::replay::StoredLeniency,
     #[n(39)]
@@ -272,6 +275,7 @@ impl Record {
             doubt: None,
             was_guest: false,
             has_chosen_keys: false,
+is_superseded: false,
             leniency: Default::default(),
             unreadable_input: None,
         }

@@ -140,6 +140,11 @@ impl fmt::Display for CallKey {
 }
 
 impl OpenCall {
+    /// The execution that made the call.
+    pub fn execution(&self) -> ExecutionId {
+        self.execution
+    }
+
     /// The `ActivityScheduled` event of its current or next attempt.
     pub fn attempt(&self) -> &HistoryEvent {
         &self.attempt

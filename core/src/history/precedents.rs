@@ -46,6 +46,8 @@ pub(crate) struct Heritage {
     pub(crate) precedents: Vec<Precedent>,
     /// The steps that leave it open whether the precedents are right.
     pub(crate) doubts: Vec<StepRef>,
+    /// Why the last attempt had not begun either, if nobody has told it which keys to use.
+    pub(crate) earlier_doubt: Option<String>,
     /// Whether an operator or a retry policy has said that they are.
     pub(crate) is_confirmed: bool,
 }
@@ -140,6 +142,7 @@ impl Heritage {
     /// Takes in that someone has chosen the same keys.
     pub(crate) fn confirm(&mut self) {
         self.doubts.clear();
+        self.earlier_doubt = None;
         self.is_confirmed = true;
     }
 
@@ -157,10 +160,13 @@ impl Evidence<'_> {
         self.calls.iter().filter(is_unfinished).map(|call| call.event)
     }
 
-    /// Whether a step has had an effect that no saga has undone, or is a child that may have.
+    /// Whether a step that no saga has undone may have had an effect. Even a call that failed may have.
     pub(crate) fn has_standing_effects(&self) -> bool {
         let stands = |call: &&Call<'_>| call.compensation().is_none() && !self.calls.is_undone(call);
-        self.calls.iter().filter(stands).any(|call| call.has_changed_something() || call.is_child())
+        self.calls
+            .iter()
+            .filter(stands)
+            .any(|call| call.has_changed_something() || call.completed_at.is_none())
     }
 
     /// What a restart comes to. With `keeps_results`, the steps that have no idempotency key are not repeated.
@@ -189,7 +195,7 @@ impl Evidence<'_> {
         Heritage {
             precedents: own.chain(self.unused_precedents()).collect(),
             doubts: self.doubts(),
-            is_confirmed: false,
+            ..Heritage::default()
         }
     }
 
@@ -269,12 +275,13 @@ impl Evidence<'_> {
         let unsure = self.calls.undos.iter().filter(|undo| !undo.is_exact || !self.calls.is_settled(undo));
         let unsure: HashSet<_> = unsure.flat_map(|undo| undo.steps).collect();
         let is_in_doubt = |call: &&Call<'_>| {
-            let may_be_refund = bad_news.is_some_and(|news| news < call.place)
+            // An operation that fails changes nothing. An activity may have had its effect, and lost the reply.
+let is_operation = matches!(call.event, HistoryEvent::EntityCalled { .. });
+let may_be_refund = bad_news.is_some_and(|news| news < call.place)
                 && call.compensation().is_none()
                 && !self.calls.is_undone(call)
-                && (call.has_changed_something() || !call.has_outcome());
-            let is_unanswered =
-                matches!(call.event, HistoryEvent::EntityCalled { .. }) && !call.has_outcome();
+                && (call.has_changed_something() || (call.completed_at.is_none() && !is_operation));
+            let is_unanswered = is_operation && !call.has_outcome();
             may_be_refund || is_unanswered || unsure.contains(&call.step)
         };
         self.calls

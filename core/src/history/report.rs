@@ -67,7 +67,7 @@ pub enum Hazard {
     /// These steps may have undone earlier ones or may not have finished, so it is not known which idempotency keys
     /// are right.
     KeysInDoubt(Vec<StepRef>),
-    /// The instance is an attempt that waits to be told which keys to use, for this reason.
+    /// The instance is an attempt that has not been told which keys to use, for this reason.
     AwaitsKeys(String),
     /// This descendant has not ended.
     LiveDescendant(InstanceId),

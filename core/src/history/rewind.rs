@@ -12,7 +12,7 @@ type Open = BTreeMap<(u32, bool), HistoryEvent>;
 impl Evidence<'_> {
     /// The events that undo everything from `cut` on. Results and events from there are delivered again.
     pub(crate) fn rewind(&self, cut: &Cut, at: Timestamp, seed: ExecutionId) -> Vec<HistoryEvent> {
-        let mut open = self.timeline.open_at(cut, at, seed);
+        let mut open = self.timeline.open_at(cut, at, (seed, self.timeline.copied()));
         let news = self.take_news(cut, &mut open);
         open.retain(|&(step, is_receipt), _| is_receipt || !self.still_reports(cut, step));
         self.forget_lost_operations(&mut open);
@@ -150,7 +150,7 @@ impl<'a> Timeline<'a> {
         seed: ExecutionId,
         (origin, id): (&InstanceId, &InstanceId),
     ) -> Vec<HistoryEvent> {
-        let mut open = self.open_at(&Cut { place: kept, ..Cut::default() }, at, seed);
+        let mut open = self.open_at(&Cut { place: kept, ..Cut::default() }, at, (seed, kept));
         for copy in open.values_mut() {
             // A rerun is another instance, with keys of its own.
             copy.guard(|guards| guards.key = None);
@@ -211,8 +211,17 @@ impl<'a> Timeline<'a> {
         news
     }
 
-    /// What has no outcome before `cut`, ready to send again at `now`.
-    fn open_at(&self, cut: &Cut, now: Timestamp, seed: ExecutionId) -> Open {
+    /// How many events are a rerun's copy of its original's. A rerun begins with a rewind that undoes nothing.
+    fn copied(&self) -> usize {
+        self.history
+            .iter()
+            .rposition(|event| matches!(event, HistoryEvent::Rewound { undone: 0, .. }))
+            .unwrap_or(0)
+    }
+
+    /// What has no outcome before `cut`, ready to send again at `now`. The first `copied` events are another
+    /// instance's.
+    fn open_at(&self, cut: &Cut, now: Timestamp, (seed, copied): (ExecutionId, usize)) -> Open {
         let (mut open, mut clock) = (BTreeMap::new(), Timestamp::EPOCH);
         for (place, event) in self.events().take_while(|(place, _)| *place < cut.place) {
             let entry = (place, clock, event);
@@ -238,7 +247,8 @@ impl<'a> Timeline<'a> {
         // The timers that were set with the chosen step have all their time again, as it has.
         let run = self.events().rfind(|&(place, event)| Some(place) < cut.chosen && event.runs_code());
         let copy = |(place, since, event): (usize, Timestamp, &HistoryEvent)| {
-            own(afresh(event.clone(), since, now, run.is_some_and(|(run, _)| run < place)), seed)
+            let copy = afresh(event.clone(), since, now, run.is_some_and(|(run, _)| run < place));
+            if place < copied { own(copy, seed) } else { copy }
         };
         open.into_iter().map(|(key, entry)| (key, copy(entry))).collect()
     }
@@ -276,8 +286,7 @@ fn afresh(mut event: HistoryEvent, since: Timestamp, now: Timestamp, is_chosen: 
 /// In a history that began as a copy, a child's generated id is taken by the original's child.
 fn own(mut copy: HistoryEvent, execution: ExecutionId) -> HistoryEvent {
     if let HistoryEvent::ChildScheduled { step, instance, .. } = &mut copy
-        && let Some(seed) = instance.split_once(':').and_then(|(seed, _)| u128::from_str_radix(seed, 16).ok())
-        && *instance == child_id(ExecutionId::first(seed).numbered(seed as u32), *step)
+        && instance.is_generated_for_child()
     {
         *instance = child_id(execution, *step);
     }

@@ -35,6 +35,14 @@ pub enum TimerOrigin {
         #[n(0)]
         step: u32,
     },
+    /// It holds back a saga's compensations, and fires once nothing runs any more of a child that did not complete.
+    #[n(4)]
+    #[non_exhaustive]
+    ChildWindDown {
+        /// The child.
+        #[n(0)]
+        child: InstanceId,
+    },
 }
 
 /// The step of another instance that started this one.

@@ -35,7 +35,7 @@ fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool {
         ActivityScheduled, ChildScheduled, EntityCalled, EntitySignalled, EventSent, StepCancelled,
         TimerCreated,
     };
-    use TimerOrigin::EventTimeout;
+    use TimerOrigin::{ChildWindDown, EventTimeout};
     match (recorded, actual) {
         (ActivityScheduled { name: a, local: x, .. }, ActivityScheduled { name: b, local: y, .. }) => {
             a == b && x == y
@@ -52,6 +52,11 @@ fn same_step(recorded: &HistoryEvent, actual: &HistoryEvent) -> bool {
             EntitySignalled { entity: y, operation: b, .. },
         ) => a == b && entity_parts(x).map(|(name, _)| name) == entity_parts(y).map(|(name, _)| name),
         (StepCancelled { step: a, .. }, StepCancelled { step: b, .. }) => a == b,
+        // A rerun's children have other ids.
+        (
+            TimerCreated { origin: ChildWindDown { .. }, .. },
+            TimerCreated { origin: ChildWindDown { .. }, .. },
+        ) => true,
         (TimerCreated { origin: a, .. }, TimerCreated { origin: b, .. }) => a == b,
         _ => std::mem::discriminant(recorded) == std::mem::discriminant(actual),
     }
@@ -97,6 +102,9 @@ fn describe(action: Option<&HistoryEvent>) -> String {
         Some(HistoryEvent::TimerCreated { step, origin, .. }) => match origin {
             TimerOrigin::Sleep => format!("a sleep timer (step {step})"),
             TimerOrigin::EventTimeout { name } => format!("a timeout for event {name:?} (step {step})"),
+            TimerOrigin::ChildWindDown { child } => {
+                format!("a wait for the calls of {child:?} (step {step})")
+            }
             TimerOrigin::Retry { step: failed } => format!("a timer to retry step {failed} (step {step})"),
             TimerOrigin::ActivityTimeout { step: call } => {
                 format!("a total timeout for step {call} (step {step})")

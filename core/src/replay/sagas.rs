@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{CellId, Outcome, Plan, State, calls::Stop};
-use crate::{HistoryEvent, InstanceId, Saga, history::Compensation};
+use super::{CellId, Outcome, Plan, State, calls::Stop, state::Open};
+use crate::{HistoryEvent, InstanceId, Saga, TimerOrigin, history::Compensation};
 
 /// Tells an execution's sagas apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -203,6 +203,23 @@ impl State {
             }
         }
         (Members { places, is_exact, unobserved }, endings)
+    }
+
+    /// Gives cells that are filled once nothing runs any more of the saga's children that did not complete. A child can
+    /// fail, or be terminated, while a call of its own is under way.
+    pub(crate) fn await_children(&mut self, members: &Members) -> Vec<CellId> {
+        let members = members.places.iter().map(|&place| &self.sagas.steps[place]);
+        let failed = members.filter(|member| matches!(member.progress, Progress::Failed));
+        let children: Vec<_> = failed.filter_map(|member| member.child.clone()).collect();
+        if children.is_empty() || !self.follows_current_rules() {
+            return Vec::new();
+        }
+        let wait = |child| {
+            let cell = self.cell(true);
+            self.timer(self.now, TimerOrigin::ChildWindDown { child }, Open::Timer(cell));
+            cell
+        };
+        children.into_iter().map(wait).collect()
     }
 
     /// Records that the compensations with these names are about to run, and gives the number of this undoing.

@@ -81,5 +81,6 @@ fn purpose(origin: &TimerOrigin) -> &'static str {
         TimerOrigin::EventTimeout { .. } => "event timeout",
         TimerOrigin::Retry { .. } => "retry",
         TimerOrigin::ActivityTimeout { .. } => "activity timeout",
+        TimerOrigin::ChildWindDown { .. } => "child wind-down",
     }
 }

@@ -39,7 +39,7 @@ pub struct Event {
     /// The earlier step that it belongs to: a first attempt, the attempt that a timer follows or ends, or a lock.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub of_step: Option<u32>,
-    /// Why a timer exists: `sleep`, `event_timeout`, `retry` or `activity_timeout`.
+    /// Why a timer exists: `sleep`, `event_timeout`, `retry`, `activity_timeout` or `child_wind_down`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<&'static str>,
     /// When the timer, the next attempt, the child or the operation is due.
@@ -234,6 +234,7 @@ impl Event {
             TimerOrigin::EventTimeout { name, .. } => ("event_timeout", Some(name.clone()), None),
             TimerOrigin::Retry { step, .. } => ("retry", None, Some(*step)),
             TimerOrigin::ActivityTimeout { step, .. } => ("activity_timeout", None, Some(*step)),
+            TimerOrigin::ChildWindDown { child, .. } => ("child_wind_down", Some(child.to_string()), None),
             _ => ("sleep", None, None),
         };
         Self { origin: Some(origin), name, of_step, ..self }

@@ -106,7 +106,9 @@ async fn check_against_history(
     let (mut returned_in, mut failed_in) = (None, None);
     for (at, event) in (0..).zip(world.oracle.history(ctx.instance_id()).await?) {
         let event = match event {
-            HistoryEvent::CallLeftOpen { call, .. } => call.attempt().clone(),
+            HistoryEvent::CallLeftOpen { call, .. } if call.execution() == execution => {
+                call.attempt().clone()
+            }
             event => event,
         };
         let is_it = event.idempotency_key(execution).as_ref() == Some(&key);
@@ -121,8 +123,10 @@ async fn check_against_history(
                     format_args!("{call} got another input than its history has"),
                 );
                 // A compensation's input is made long before it is called.
-                let is_made_now =
-                    scheduled.is_none() && first_step.is_none() && request.work.manner != Manner::Undoes;
+                let is_made_now = scheduled.is_none()
+                    && first_step.is_none()
+                    && attempt == 1
+                    && request.work.manner != Manner::Undoes;
                 world.check(
                     !is_made_now || request.history == turn,
                     format_args!("{call} saw a history of {} events, not {turn}", request.history),

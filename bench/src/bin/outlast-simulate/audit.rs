@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use outlast_client::{Error, HistoryEvent, Instance, InstanceId, ParentEnd, Payload, Status};
+use outlast_client::{Error, HistoryEvent, Instance, InstanceId, Keys, Parent, ParentEnd, Payload, Status};
 use outlast_core::{
     backend::{Backend, QueueQuery, Scan, Section},
     engine::{Code, Identity, Machine, Record, Undone, guest::roster},
@@ -23,13 +23,27 @@ pub(crate) async fn status(world: &World, id: &InstanceId, status: Status) -> Re
         return Ok(());
     }
     let Some(instance) = world.oracle.get(id).await? else { return Ok(()) };
-    if let Some(reason) = &instance.stall_reason {
+    if world.has_wrong_deploys {
+        return Ok(());
+    } else if world
+        .store
+        .instance(id)
+        .await?
+        .is_some_and(|it| Record::read(&it).is_ok_and(|it| it.doubt.is_some()))
+    {
+        // A child that tidied up when it was cancelled is called again.
+        let (oracle, id, keys) =
+            (world.oracle.clone(), id.clone(), world.dice.pick(&[Keys::Same, Keys::New]));
+        tokio::spawn(async move { oracle.resume_with_keys(id, keys).await });
+        world.count("stalls for keys");
+    } else if let Some(reason) = &instance.stall_reason {
         let met_a_patch = world.has_old_code && reason.contains("expected a sleep timer");
         world.check(met_a_patch, format_args!("{id} stalled on sound code: {reason}"));
         world.count("stalls on old code");
     } else if matches!(instance.terms.on_parent_end(), ParentEnd::Cancel | ParentEnd::Terminate) {
-        world
-            .check(is_orphan(world, &instance).await?, format_args!("{id} is {status}, and its parent runs"));
+        let is_retried = |of: &Parent| world.notes.lock().retried.contains(of.instance.as_str());
+        let is_left = instance.parent.as_ref().is_some_and(is_retried) || is_orphan(world, &instance).await?;
+        world.check(is_left, format_args!("{id} is {status}, and its parent runs"));
         world.count("children ended with their parent");
     }
     Ok(())
@@ -51,7 +65,16 @@ pub(crate) async fn orphan(world: &World, id: &InstanceId) -> Result<(), Error> 
             let may_be_terminated =
                 fate == ParentEnd::Terminate || world.notes.lock().tally.contains_key("terminations");
             let is_right = match child.status {
-                Status::Cancelled => fate == ParentEnd::Cancel,
+                // One that had not started when its parent failed never does.
+                Status::Cancelled => {
+                    fate == ParentEnd::Cancel
+                        || !world
+                            .oracle
+                            .history(id)
+                            .await?
+                            .iter()
+                            .any(|event| matches!(event, HistoryEvent::TurnStarted { .. }))
+                }
                 status => status == Status::Terminated && may_be_terminated,
             };
             world.check(is_right, format_args!("{id} was to {fate:?}, and is {}", child.status));
@@ -161,6 +184,13 @@ pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), E
         world.check(agrees, format_args!("a cold replay of {id} returns something else"));
     }
     Ok(())
+}
+
+/// Whether the engine has something left to do for an instance, or a call of it is queued or running.
+pub(crate) async fn has_work(world: &World, id: &InstanceId) -> Result<bool, Error> {
+    let has_duty =
+        Record::read_if_sound(world.store.instance(id).await?.as_ref())?.is_some_and(|it| it.has_duty());
+    Ok(has_duty || !world.store.tasks(Scan::new(id.clone(), 1).keys_only()).await?.is_empty())
 }
 
 /// Something that the store still holds, if there is anything. The roster of names is meant to stay.

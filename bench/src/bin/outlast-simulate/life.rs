@@ -3,7 +3,8 @@
 use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Duration};
 
 use outlast_client::{
-    Client, Error, Failure, HistoryEvent, IfExists, Instance, InstanceId, Keys, Priority, Status, TimerOrigin,
+    Client, Error, Failure, Hazard, HistoryEvent, IfExists, Instance, InstanceId, Keys, Priority, Status,
+    TimerOrigin,
 };
 use outlast_core::{
     backend::{Backend, Environment},
@@ -12,6 +13,7 @@ use outlast_core::{
 use tokio::time::sleep;
 
 use crate::{
+    activity::Request,
     actors::{insist, sender},
     audit,
     interpreter::{FROM_CLIENT, Input, RETRY, RUN, SO_FAR, padding},
@@ -64,7 +66,11 @@ pub(crate) async fn lead(world: Arc<World>, id: String) -> Result<Vec<String>, E
     life.finish(true).await?;
 
     if life.fate == Fate::Finish && dice.chance(100) {
-        let restarted = insist(&world, "restart", |client| client.restart(&id)).await;
+        let keys = dice.pick(&[Keys::Same, Keys::New]);
+        let restarted = insist(&world, "restart", |client| client.restart(&id).keys(keys)).await;
+        if matches!(restarted, Err(Error::Unsafe { hazard: Hazard::LiveDescendant(_), .. })) {
+            return Ok(vec![id]);
+        }
         // A client that died may have done it already.
         if !matches!(restarted, Err(Error::NotEnded { .. } | Error::AlreadyExists { .. })) {
             restarted?;
@@ -114,6 +120,7 @@ impl Life {
             name = name.priority(dice.pick(&Priority::ALL));
         }
         if self.fate == Fate::Retry {
+            world.notes.lock().retried.insert(self.id.clone());
             name = name.retry(RETRY.keys(dice.pick(&[Keys::Same, Keys::New])));
         }
         world.count("instances");
@@ -193,10 +200,11 @@ impl Life {
         let before = world.oracle.history(id).await?;
         sleep(world.a_while()).await;
         let mut after = world.oracle.history(id).await?;
-        after.truncate(
-            after.len()
-                - usize::from(after != before && matches!(after.last(), Some(HistoryEvent::Aborted { .. }))),
-        );
+        let is_timeout = |event: &HistoryEvent| matches!(event, HistoryEvent::Aborted { .. });
+        // Outcomes that come after a timeout are still recorded.
+        if after.get(before.len()).is_some_and(is_timeout) || before.iter().any(is_timeout) {
+            after.truncate(before.len());
+        }
         world.check(after == before, format_args!("{id} took a turn while it was suspended"));
         insist(world, "resume", |client| async move { client.resume(id).await }).await
     }
@@ -283,13 +291,47 @@ impl Life {
         };
         let before = rewinds().await?;
         world.count("rewinds");
+        let tidied = self.tidied_call().await?;
         let rewind = |client: Client| async move {
-            if rewinds().await? == before { client.rewind(id).await } else { Ok(()) }
+            match tidied {
+                _ if rewinds().await? != before => Ok(()),
+                Some(step) => client.rewind(id).step(step).force().await,
+                None => match client.rewind(id).await {
+                    // No money moves here, so a child whose saga was undone may as well fail again.
+                    Err(Error::Unsafe { hazard: Hazard::Compensated(_), .. }) => {
+                        client.rewind(id).force().await
+                    }
+                    rewound => rewound,
+                },
+            }
         };
-        match insist(world, "rewind", rewind).await {
-            Err(Error::NotFailed { .. }) if rewinds().await? > before => Ok(()),
-            rewound => rewound,
+        loop {
+            match insist(world, "rewind", rewind).await {
+                Err(Error::NotFailed { .. }) if rewinds().await? > before => return Ok(()),
+                Err(Error::Unsafe { hazard: Hazard::ChildStopping(_), .. }) => sleep(world.lease).await,
+                rewound => return rewound,
+            }
         }
+    }
+
+    /// The step of the broken call that the instance failed with, if the code has tidied up after it. A plain rewind
+    /// would keep its failure.
+    async fn tidied_call(&self) -> Result<Option<u32>, Error> {
+        let (history, mut broken) = (self.world.oracle.history(&self.id).await?, None);
+        let failure = self.world.oracle.get(&self.id).await?.and_then(|instance| instance.failure);
+        let Some(call) = failure.as_ref().map(Failure::message) else { return Ok(None) };
+        for event in audit::live(&history) {
+            let HistoryEvent::ActivityScheduled { step, input, first_step: None, .. } = event else {
+                continue;
+            };
+            let Request { op, n, .. } = input.decode()?;
+            match n {
+                0 if call == format!("{op}/0") => broken = Some(*step),
+                1 if call == format!("{op}/0") => return Ok(broken),
+                _ => {}
+            }
+        }
+        Ok(None)
     }
 
     /// The clocks that began and ended it may each be off.

@@ -13,6 +13,7 @@ mod program;
 mod run;
 mod schedule;
 mod scheduling;
+mod shop;
 mod world;
 
 use std::{

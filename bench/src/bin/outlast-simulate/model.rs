@@ -70,6 +70,7 @@ pub(crate) fn tag(program: &Program) -> Option<String> {
 
 /// The attempt that it ends in, under a retry policy.
 pub(crate) fn last_attempt(program: &Program) -> u32 {
-    let faltering = program.ops.iter().map(|op| if let Op::Falter(attempts) = op { *attempts } else { 0 });
+    let last_execution = program.ops.iter().rev().take_while(|op| !matches!(op, Op::ContinueAsNew));
+    let faltering = last_execution.map(|op| if let Op::Falter(attempts) = op { *attempts } else { 0 });
     if program.fails { ATTEMPTS } else { faltering.max().unwrap_or(0) + 1 }
 }

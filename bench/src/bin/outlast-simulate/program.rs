@@ -174,7 +174,7 @@ impl Op {
         if breaks && dice.chance(200) {
             return Self::Break {
                 work: Work { manner: Manner::Broken, local: false, ..work },
-                tidies: dice.chance(500),
+                tidies: depth == 0 && dice.chance(500),
             };
         } else if retries && depth == 0 && dice.chance(200) {
             return Self::Falter(dice.pick(&[1, 2]));

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{
     actors::{self, insist},
-    audit, entities, life, schedule,
+    audit, entities, life, schedule, shop,
     world::{Dice, Tally, World},
 };
 
@@ -23,16 +23,32 @@ pub(crate) struct Outcome {
     pub(crate) fingerprint: u64,
 }
 
+/// Runs the seed's random programs, and then its shop.
 pub(crate) fn simulate(seed: u64, traced: bool) -> Outcome {
+    let programs = run(Dice::new(seed), traced, false);
+    if programs.violation.is_some() {
+        return programs;
+    }
+    let mut shop = run(Dice::new(!seed), traced, true);
+    shop.trace.splice(..0, programs.trace.into_iter().filter(|_| shop.violation.is_none()));
+    shop.fingerprint ^= programs.fingerprint;
+    for (what, count) in programs.tally {
+        *shop.tally.entry(what).or_default() += count;
+    }
+    shop
+}
+
+fn run(dice: Dice, traced: bool, is_shop: bool) -> Outcome {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().expect("a runtime with no I/O starts");
     runtime.block_on(async {
-        let world = World::new(Dice::new(seed), traced);
+        let world = World::new(dice, traced, is_shop);
         world.log(format_args!("leases last {:?}; {:?}", world.lease, world.faults));
+        let playing = async { if is_shop { shop::play(&world).await } else { play(&world).await } };
         tokio::select! {
             biased;
             () = world.violated.notified() => {}
-            ended = play(&world) => world.check(ended.is_ok(), format_args!("a client's call failed: {ended:?}")),
+            ended = playing => world.check(ended.is_ok(), format_args!("a client's call failed: {ended:?}")),
             () = sleep(DEADLINE) => world.check(false, format_args!("an acknowledged instance never ended")),
         }
         let mut notes = world.notes.lock();

@@ -101,6 +101,8 @@ pub(crate) struct World {
     pub(crate) faults: Faults,
     /// Whether the workers begin with code that lacks the patches, and get them one by one.
     pub(crate) has_old_code: bool,
+    /// Whether it is the shop's run, in which instances are meant to stall.
+    pub(crate) has_wrong_deploys: bool,
     pub(crate) notes: Mutex<Notes>,
     pub(crate) violated: Notify,
 }
@@ -123,6 +125,8 @@ pub(crate) struct Notes {
     /// For each idempotency key, the call, and what its orchestration had seen when it made the call.
     pub(crate) calls: BTreeMap<String, (String, u64)>,
     pub(crate) attempts: BTreeSet<(String, u32)>,
+    /// The instances that have a retry policy.
+    pub(crate) retried: BTreeSet<String>,
     /// The broken calls that work again.
     pub(crate) mended: BTreeSet<String>,
     /// For each saga, its compensations in the order that they first ran.
@@ -131,7 +135,7 @@ pub(crate) struct Notes {
 }
 
 impl World {
-    pub(crate) fn new(dice: Dice, traced: bool) -> Arc<Self> {
+    pub(crate) fn new(dice: Dice, traced: bool, has_wrong_deploys: bool) -> Arc<Self> {
         let clock = Clock {
             dice: dice.clone(),
             began: Instant::now(),
@@ -156,6 +160,7 @@ impl World {
         let (oracle, lease) = (Client::new(store.clone()), dice.millis(300..=3000));
         Arc::new(Self {
             has_old_code: faults != Faults::default() && dice.chance(200),
+            has_wrong_deploys,
             dice,
             clock,
             store,
