@@ -6,8 +6,11 @@ use outlast_core::{
     backend::{Filter, InstanceKind},
     engine::{
         Addressed, Record,
-        entity::{self, Cleaning, ENTITIES_LISTED, entity_name, entity_parts, parse_entity_id, read_state},
+        entity::{
+            self, Cleaning, ENTITIES_LISTED, SetAside, entity_name, entity_parts, parse_entity_id, read_state,
+        },
     },
+    limits::check_idempotency_key,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -50,7 +53,7 @@ pub struct EntitySummary {
     pub locked_by: Option<InstanceId>,
     /// How many operations and requests for its lock it has set aside because it was locked.
     pub backlog: u64,
-    /// Why workers cannot run it, if they cannot, as when they lack the key to its data.
+    /// Why workers cannot run it, if they cannot, as when a release panics in its next operation.
     pub stall_reason: Option<String>,
     /// When it last took something in.
     pub updated_at: Timestamp,
@@ -80,6 +83,16 @@ pub struct EntityPage {
     pub next: Option<PageToken>,
 }
 
+/// The operation that [`Entities::set_aside`] has taken out of an entity's way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BlockingOperation {
+    /// Its name.
+    pub name: String,
+    /// The instance whose call has now failed. A signal has none, and is now a dead letter.
+    pub caller: Option<InstanceId>,
+}
+
 /// What [`Entities::clean`] has done.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -99,20 +112,64 @@ impl Client {
 
 impl Entities {
     /// Sends an operation, and returns once that is stored. The entity need not exist. Operations that are sent
-    /// one after another run in that order.
+    /// one after another run in that order. One that fails becomes a [dead letter](Client::dead_letters).
     pub async fn signal<I: Serialize, O>(&self, target: Target<I, O>, input: I) -> Result<(), Error> {
-        self.signal_with(target.with(&input)).await
+        self.signal_with(target.with(&input), None).await
+    }
+
+    /// Like [`signal`](Self::signal), with an idempotency key. For at least seven days, a signal with the same key
+    /// for the same operation of the same entity succeeds and does nothing.
+    pub async fn signal_once<I: Serialize, O>(
+        &self,
+        target: Target<I, O>,
+        input: I,
+        key: impl Into<String>,
+    ) -> Result<(), Error> {
+        self.signal_with(target.with(&input), Some(key.into())).await
     }
 
     #[doc(hidden)]
-    pub async fn signal_with(&self, sent: Result<Addressed, Invalid>) -> Result<(), Error> {
+    pub async fn signal_with(
+        &self,
+        sent: Result<Addressed, Invalid>,
+        key: Option<String>,
+    ) -> Result<(), Error> {
         let store = self.0.store.clone();
         let id = sent.as_ref().ok().map(|sent| sent.entity.clone());
         let send = |_| async move {
-            let Addressed { entity, operation, input, at } = sent?;
-            Ok(entity::signal(&store, &entity, operation, input, at).await?)
+            key.as_deref().map(check_idempotency_key).transpose()?;
+            Ok(entity::signal(&store, sent?, key.as_deref()).await?)
         };
         self.0.clone().intercepted(Verb::SignalEntity, id, send).await
+    }
+
+    /// Has a stalled entity tried again now. Any other is left as it is. A worker that starts does this by itself.
+    pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), Error> {
+        let (store, id) = (self.0.store.clone(), parse_entity_id(id.as_ref()));
+        let resume = self.0.clone().intercepted(Verb::ResumeEntity, id.clone().ok(), |_| async move {
+            let id = id?;
+            if entity::resume(&store, &id).await? { Ok(()) } else { Err(Error::NotFound { id }) }
+        });
+        resume.await
+    }
+
+    /// Sets aside the operation that has stalled an entity, so that those behind it can run. A signal becomes a
+    /// [dead letter](Client::dead_letters). A call fails with the kind `SetAside`, which its caller sees.
+    pub async fn set_aside(&self, id: impl AsRef<str>) -> Result<BlockingOperation, Error> {
+        let (store, id) = (self.0.store.clone(), parse_entity_id(id.as_ref()));
+        let set_aside =
+            self.0.clone().intercepted(Verb::SetAsideOperation, id.clone().ok(), |_| async move {
+                let id = id?;
+                match entity::set_aside(&store, &id).await? {
+                    SetAside::Done(request) => {
+                        let caller = request.caller().map(|step| step.instance.clone());
+                        Ok(BlockingOperation { name: request.operation, caller })
+                    }
+                    SetAside::Missing => Err(Error::NotFound { id }),
+                    SetAside::NotStalled => Err(Error::NotStalled { id }),
+                }
+            });
+        set_aside.await
     }
 
     /// Reads an entity's state as the last operation left it, even under a lock.

@@ -112,6 +112,20 @@ pub enum Error {
         /// The id.
         id: String,
     },
+    /// There is no such dead letter. It may have been sent again or discarded.
+    #[error("no dead letter has the id {id}")]
+    #[non_exhaustive]
+    NoSuchDeadLetter {
+        /// The id asked for.
+        id: outlast_core::DeadLetterId,
+    },
+    /// The call needs an entity that an operation has stalled.
+    #[error("no operation has stalled the entity {id:?}, so there is none to set aside")]
+    #[non_exhaustive]
+    NotStalled {
+        /// The entity.
+        id: InstanceId,
+    },
     /// No worker took a query.
     #[error("no worker took the query for {id:?} within {waited:?}: start one that runs its orchestration")]
     #[non_exhaustive]

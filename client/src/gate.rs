@@ -81,6 +81,8 @@ fn only_reads(verb: Verb) -> bool {
             | ListSchedules
             | GetEntity
             | ListEntities
+            | GetDeadLetter
+            | ListDeadLetters
             | Counts
     )
 }

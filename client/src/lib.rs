@@ -31,6 +31,7 @@ mod bulk;
 mod children;
 mod client;
 mod counts;
+mod dead_letters;
 mod descent;
 mod entities;
 mod error;
@@ -64,7 +65,8 @@ pub use again::Restart;
 pub use bulk::{Bulk, Progress};
 pub use client::Client;
 pub use counts::{Backlog, Counts, WorkKind};
-pub use entities::{Cleaned, Entities, EntityPage, EntitySummary, ListEntities};
+pub use dead_letters::{DeadLetterPage, DeadLetters, ListDeadLetters};
+pub use entities::{BlockingOperation, Cleaned, Entities, EntityPage, EntitySummary, ListEntities};
 pub use error::Error;
 pub use history::History;
 pub use instance::{Instance, Summary};
@@ -73,10 +75,11 @@ pub use list::{List, Page, PageToken};
 #[cfg(feature = "opentelemetry")]
 pub use outlast_core::OpenTelemetry;
 pub use outlast_core::{
-    Cadence, Effects, Entity, EntityId, Event, ExecutionId, Failure, Guards, Hazard, HistoryEvent,
-    InstanceId, Invalid, Keys, Missed, OpenCall, Operation, Orchestration, Overlap, Parent, ParentEnd,
-    Payload, Plan, Precedent, Priority, Query, RetryPolicy, SavedHistory, Schedule, ScheduledRun, Status,
-    StepKind, StepRef, Target, Terms, TimerOrigin, Timestamp, UnreadEvent,
+    Cadence, DeadLetter, DeadLetterCause, DeadLetterId, Effects, Entity, EntityId, Event, ExecutionId,
+    Failure, Guards, Hazard, HistoryEvent, InstanceId, Invalid, Keys, Missed, NextRun, OpenCall, Operation,
+    Orchestration, Overlap, Parent, ParentEnd, Payload, Plan, Precedent, Priority, Query, RetryPolicy,
+    SavedHistory, Schedule, ScheduledRun, Status, StepKind, StepRef, Target, Terms, TimerOrigin, Timestamp,
+    UnreadEvent,
     backend::{Backend, BackendExt, Codec, CodecError, Hub, StoreError, WriteLimits},
 };
 pub use purge::Purge;

@@ -123,7 +123,11 @@ impl<O> Output<O> {
         let record = client
             .watch(&id, self.timeout, |record| record.status().is_ended() || is_replaced(record))
             .await?;
-        let last = client.event(&id, &record, record.last_event().filter(|_| !is_replaced(&record))).await;
+        let last = if is_replaced(&record) {
+            record.ending_of_predecessor(&client.store, &id, execution).await
+        } else {
+            client.event(&id, &record, record.last_event()).await
+        };
         match last {
             Ok(Some(HistoryEvent::Completed { output, .. })) => Ok(output),
             Ok(Some(_)) if record.status() == Status::Cancelled => Err(Error::Cancelled { id }),

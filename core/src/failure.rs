@@ -79,6 +79,8 @@ impl Failure {
     pub const TERMINATED: &str = "Terminated";
     /// The kind for an activity whose stored input cannot be read.
     pub const UNREADABLE: &str = "Unreadable";
+    /// The kind for a call that had stalled its entity, and that an operator set aside. Its operation has not run.
+    pub const SET_ASIDE: &str = "SetAside";
     /// The kind for a step or an instance that was cancelled.
     pub const CANCELLED: &str = "Cancelled";
     /// The kind for an activity or an instance that ran out of time.

@@ -9,6 +9,7 @@
 pub mod backend;
 mod commit;
 mod context;
+mod dead_letter;
 mod entity;
 mod failure;
 mod format;
@@ -28,10 +29,11 @@ mod time;
 mod watch;
 
 pub use context::{Callable, Child, Context, ContinueAsNew, Either, Lock, Saga, Step, Waitable};
+pub use dead_letter::{DeadLetter, DeadLetterCause, DeadLetterId};
 pub use failure::{Failure, Result};
 pub use history::{
-    Effects, Guards, Hazard, HistoryEvent, OpenCall, Parent, Plan, Precedent, SavedHistory, StepKind,
-    StepRef, TimerOrigin, UnreadEvent,
+    Effects, Guards, Hazard, HistoryEvent, NextRun, OpenCall, Parent, Plan, Precedent, SavedHistory,
+    StepKind, StepRef, TimerOrigin, UnreadEvent,
 };
 pub use ids::{ExecutionId, InstanceId};
 pub use limits::Invalid;
@@ -54,8 +56,8 @@ pub mod engine {
     pub use crate::{
         commit::{
             ActivityResult, Command, Committed, Intake, NewInstance, Order, Owner, Rewind, ScheduleChange,
-            Steered, Turn, await_deploy, children, clashing_descendant, create, entity, guest, is_needed,
-            moving, plan_restart, plan_rewind, query, raise, run_errand, steer,
+            Steered, Turn, await_deploy, children, clashing_descendant, create, entity, events, guest,
+            is_needed, moving, plan_restart, plan_rewind, query, run_errand, steer,
         },
         context::stall_on_unreadable_input,
         format::{
@@ -64,8 +66,8 @@ pub mod engine {
         history::{EffectsReader, HistoryReader, Log, Position, Undone},
         names::{ANY_VERSION, Addressed, StartOptions},
         replay::{
-            Code, Given, Identity, Leniency, Machine, Outside, Stuck, hosted, independent_failures,
-            panic_text, with_outside,
+            Code, Given, Identity, Leniency, Machine, MailboxView, Outside, Stuck, hosted,
+            independent_failures, panic_text, with_outside,
         },
         schedule::{Ledger, Slot, schedule_head, schedule_listed_at, schedule_name},
         store::{Fault, Sleep, Store},

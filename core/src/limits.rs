@@ -32,6 +32,10 @@ pub const GRAPH_TASKS: usize = 200_000;
 pub const TASK_DESCRIPTION_BYTES: usize = 1 << 10;
 /// How often one execution can be rewound.
 pub const REWINDS: usize = 64;
+/// The longest idempotency key of an event or a signal, in bytes.
+pub const IDEMPOTENCY_KEY_BYTES: usize = 1 << 10;
+/// For at least this long, an event or a signal that has the key of an earlier one does nothing.
+pub const KEPT_IDEMPOTENCY_KEYS: Duration = Duration::from_secs(7 * 86_400);
 /// The most text that one failure keeps, in bytes. The rest is cut, and the cut is marked.
 pub const FAILURE_BYTES: usize = 32 << 10;
 
@@ -102,6 +106,11 @@ pub fn check_tags(tags: &BTreeMap<String, String>) -> Result<(), Invalid> {
         at_most(format_args!("the tag {key:?}"), key.len() + value.len(), TAG_BYTES, "bytes")?;
     }
     Ok(())
+}
+
+/// Checks the idempotency key of an event or a signal.
+pub fn check_idempotency_key(key: &str) -> Result<(), Invalid> {
+    check_text("the idempotency key", key, IDEMPOTENCY_KEY_BYTES)
 }
 
 /// Checks the memo or the headers, whose name is `what`.

@@ -4,11 +4,11 @@ use std::{
     fmt,
     marker::PhantomData,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use outlast_core::{
-    Failure, InstanceId, Orchestration, Payload, Result, Target, Timestamp, Uuid,
+    Failure, InstanceId, Invalid, Orchestration, Payload, Result, Target, Timestamp, Uuid,
     engine::{
         Addressed,
         entity::{Outcome, entity_parts},
@@ -18,22 +18,35 @@ use outlast_core::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-/// An operation, with its types erased. If it fails, what it has done goes with the run that it was given.
-pub(crate) type Operator = Arc<dyn Fn(Run, &Payload) -> Result<(Run, Payload)> + Send + Sync>;
+/// An operation, with its types erased. The outer error is a fault of the release, which stalls the entity.
+pub(crate) type Operator = Arc<dyn Fn(Run, &Payload) -> Result<Ran> + Send + Sync>;
+
+/// What an operation returned. If it failed, what it has done goes with the run that it was given.
+pub(crate) type Ran = Result<(Run, Payload)>;
 
 /// One run of an operation.
 pub(crate) struct Run {
-    pub(crate) id: InstanceId,
-    pub(crate) now: Timestamp,
+    id: InstanceId,
+    now: Timestamp,
     /// What the ids of the instances that it starts follow from.
-    pub(crate) random: u128,
-    pub(crate) state: Payload,
-    pub(crate) actions: Vec<Action>,
+    random: u128,
+    state: Payload,
+    actions: Vec<Action>,
+    has_written: bool,
 }
 
 impl Run {
+    pub(crate) fn new(id: InstanceId, now: Timestamp, random: u128, state: Payload) -> Self {
+        Self { id, now, random, state, actions: Vec::new(), has_written: false }
+    }
+
+    /// Whether it has neither set nor deleted the state, and has sent nothing.
+    pub(crate) fn is_read_only(&self) -> bool {
+        !self.has_written && self.actions.is_empty()
+    }
+
     /// Adds how an operation has ended to the outcome of its batch.
-    pub(crate) fn record(ran: Result<(Self, Payload)>, outcome: &mut Outcome) {
+    pub(crate) fn record(ran: Ran, outcome: &mut Outcome) {
         outcome.results.push(ran.map(|(run, output)| {
             outcome.state = run.state;
             outcome.actions.extend(run.actions);
@@ -48,6 +61,8 @@ impl Run {
 /// only one run counts, so it should do nothing else. Work outside belongs in an orchestration that it starts.
 pub struct EntityContext<S> {
     run: Run,
+    /// Why the state could not be read. It stalls the entity, whatever the code makes of the error.
+    unreadable: OnceLock<Invalid>,
     state: PhantomData<fn(S) -> S>,
 }
 
@@ -67,13 +82,15 @@ impl<S> EntityContext<S> {
         self.run.now
     }
 
-    /// A copy of the state, if there is one. It fails if that is not an `S`.
+    /// A copy of the state, if there is one. If that is not an `S`, this fails, the operation does not count, and
+    /// the entity stalls until a release can read it.
     pub fn get(&self) -> Result<Option<S>>
     where
         S: DeserializeOwned,
     {
         let Run { id, state, .. } = &self.run;
-        Ok(state.text().map(|_| state.decode_as(format_args!("the state of {id:?}"))).transpose()?)
+        let read = state.text().map(|_| state.decode_as(format_args!("the state of {id:?}"))).transpose();
+        read.map_err(|invalid| self.unreadable.get_or_init(|| invalid).clone().into())
     }
 
     /// Replaces the state. It fails if that breaks the limits of a payload.
@@ -82,12 +99,13 @@ impl<S> EntityContext<S> {
         S: Serialize,
     {
         self.run.state = Payload::encode(format_args!("the state of {:?}", self.run.id), state)?;
+        self.run.has_written = true;
         Ok(())
     }
 
     /// Deletes the state. The entity then counts as missing, until an operation sets another.
     pub fn delete(&mut self) {
-        self.run.state = Payload::default();
+        (self.run.state, self.run.has_written) = (Payload::default(), true);
     }
 
     /// Sends an operation to an entity, which may be this one. It fails only if an argument breaks a limit.
@@ -126,9 +144,13 @@ pub(crate) fn erase<S, I: DeserializeOwned, O: Serialize>(
 ) -> Operator {
     Arc::new(move |run, input| {
         let attempt = || {
-            let mut context = EntityContext { run, state: PhantomData };
-            let output = function(&mut context, input.decode_as(format_args!("the input of {label}"))?)?;
-            Ok((context.run, Payload::encode(format_args!("the result of {label}"), &output)?))
+            let mut context = EntityContext { run, unreadable: OnceLock::new(), state: PhantomData };
+            let output = function(&mut context, input.decode_as(format_args!("the input of {label}"))?);
+            if let Some(invalid) = context.unreadable.take() {
+                return Err(invalid.into());
+            }
+            let encode = |output| Ok(Payload::encode(format_args!("the result of {label}"), &output)?);
+            Ok(output.and_then(encode).map(|output| (context.run, output)))
         };
         catch_unwind(AssertUnwindSafe(attempt)).unwrap_or_else(|panic| {
             Err(Failure::new(Failure::PANIC, format!("{label} panicked: {}", panic_text(&*panic))))

@@ -79,9 +79,10 @@ impl Library {
             (entity_parts(id).unwrap_or_default().0, Outcome { state, ..Outcome::default() });
         for (name, input) in operations {
             let (now, random) = (Timestamp::now(), SystemEnvironment.random());
-            let run = Run { id: id.clone(), now, random, state: outcome.state.clone(), actions: Vec::new() };
+            let run = Run::new(id.clone(), now, random, outcome.state.clone());
             Run::record(
-                self.0.operator(entity, &name).and_then(|operator| operator(run, &input)),
+                // A host has no way to stall an entity, so wrong code fails its operation.
+                self.0.operator(entity, &name).and_then(|operator| operator(run, &input).flatten()),
                 &mut outcome,
             );
         }

@@ -221,6 +221,9 @@ impl Registry {
         names
             .flat_map(|(kind, name)| self.task_queues().map(move |queue| roster::entry(kind, queue, name)))
             .chain(self.entities.keys().map(|name| roster::entry(Kind::Entity, DEFAULT_QUEUE, name)))
+            .chain(self.entities.iter().flat_map(|(entity, operations)| {
+                operations.keys().map(|operation| roster::operation_entry(entity, operation))
+            }))
             .collect()
     }
 

@@ -67,18 +67,14 @@ pub(crate) async fn each_senders_operations_run_once_and_in_order(rig: Rig) {
 }
 
 pub(crate) async fn a_failed_operation_is_rolled_back_alone(rig: Rig) {
-    rig.rule(
-        "An operation that fails or panics leaves no state and sends nothing, and its neighbours count.",
-    );
+    rig.rule("An operation that fails leaves no state and sends nothing, and its neighbours count.");
     const TRY: Orchestration<(), (Vec<String>, List)> = Orchestration::new("try");
     let worker = lists(rig.worker()).orchestration(TRY, |ctx: Context, ()| async move {
         ctx.signal(PUSH.key("x"), "before".to_owned())?;
         ctx.signal(SPOIL.key("x"), false)?;
         let failing = [
             ctx.call(SPOIL.key("x"), false),
-            ctx.call(SPOIL.key("x"), true),
             ctx.call(Operation::named(LIST, "unknown").key("x"), ()),
-            ctx.call(Operation::named(LIST, "push").key("x"), 17),
             ctx.call(Entity::<()>::new("a@b").operation("push").key("x"), ()),
         ];
         ctx.call(PUSH.key("x"), "after".to_owned()).await?;
@@ -87,7 +83,7 @@ pub(crate) async fn a_failed_operation_is_rolled_back_alone(rig: Rig) {
     });
     let _worker = worker.start().unwrap();
     let (kinds, list) = rig.run(TRY, ()).await;
-    assert_eq!(kinds, ["Spoilt", Failure::PANIC, Failure::INVALID, Failure::INVALID, Failure::INVALID]);
+    assert_eq!(kinds, ["Spoilt", Failure::INVALID, Failure::INVALID]);
     assert_eq!(list, ["before", "after"]);
 }
 
@@ -338,7 +334,9 @@ pub(crate) async fn an_operation_delivered_too_often_fails_alone(rig: Rig) {
     };
     // So that enrolling is not the one write that the next worker makes.
     let entry = roster::entry(roster::Kind::Entity, route::DEFAULT_QUEUE, "list");
-    roster::enrol(rig.client.store(), [entry].into()).await.unwrap();
+    let operations =
+        ["push", "relay", "read", "clear", "spoil"].map(|name| roster::operation_entry("list", name));
+    roster::enrol(rig.client.store(), operations.into_iter().chain([entry]).collect()).await.unwrap();
     // The first worker to see that the batch is suspect dies as soon as it has written so.
     die_twice().await;
     let mortal = Mortal::new(rig.store.backend.clone(), 1);

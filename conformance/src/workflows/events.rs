@@ -76,7 +76,9 @@ pub(crate) async fn the_timeout_of_a_satisfied_wait_does_nothing(rig: Rig) {
 }
 
 pub(crate) async fn sent_events_arrive_once_and_in_order(rig: Rig) {
-    rig.rule("Events sent to another instance or to oneself arrive in order. Those to nobody are dropped.");
+    rig.rule(
+        "Events sent to another instance or to oneself arrive in order. Those to nobody create nothing.",
+    );
     const SEND: Orchestration<(), Vec<u32>> = Orchestration::new("send");
     let _worker = rig
         .worker()

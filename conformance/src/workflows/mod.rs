@@ -37,6 +37,12 @@ pub(crate) mod entities;
 mod lists;
 pub(crate) mod locks;
 
+pub(crate) mod backlog;
+pub(crate) mod dead_letters;
+pub(crate) mod entity_faults;
+mod letters;
+pub(crate) mod redelivery;
+
 pub(crate) mod counting;
 pub(crate) mod moving;
 
@@ -368,6 +374,38 @@ macro_rules! __workflow_cases {
                 a_batch_survives_a_crash_at_every_write,
                 a_signal_outlasts_a_clean_up_that_is_cut_short,
                 an_operation_delivered_too_often_fails_alone,
+            }
+            dead_letters {
+                dead_letters_are_counted_by_cause,
+                a_malformed_event_is_set_aside_and_the_wait_takes_the_next,
+                an_event_that_was_set_aside_stays_so_after_a_deploy_until_it_is_sent_again,
+                a_name_that_is_made_at_run_time_matches_exactly,
+                a_retry_gets_the_events_that_the_failed_attempt_had_not_read,
+                a_rewind_delivers_the_events_that_were_unread_at_the_failure,
+                every_end_keeps_the_unread_events_and_a_purge_spares_them,
+                the_events_that_continue_as_new_drops_are_dead_letters,
+                an_event_that_an_orchestration_sends_to_nobody_is_a_dead_letter,
+                a_dropped_wait_sets_aside_the_same_events_on_replay,
+                unread_events_are_kept_once_through_a_crash_at_every_write,
+            }
+            redelivery {
+                an_event_that_is_raised_again_with_its_key_does_nothing,
+                a_signal_that_is_sent_again_with_its_key_does_nothing,
+                an_event_from_or_start_that_comes_too_late_starts_the_next_run,
+                an_event_from_or_start_starts_at_most_one_run,
+            }
+            backlog {
+                a_backlog_is_worked_off_in_order_across_executions,
+                an_event_in_the_backlog_beats_a_timeout_and_holds_up_no_other_name,
+                continue_as_new_puts_back_what_the_next_history_has_no_room_for,
+                a_backlog_moves_with_its_hub_and_is_kept_when_its_instance_is_replaced,
+                a_backlog_is_kept_at_a_failure_and_delivered_after_a_rewind,
+            }
+            entity_faults {
+                wrong_code_stalls_an_entity_until_a_good_deploy,
+                an_operator_sets_aside_the_operation_that_blocks_an_entity,
+                a_signal_that_fails_or_has_no_operation_is_a_dead_letter,
+                signals_for_one_later_time_run_in_the_order_they_were_sent,
             }
             locks {
                 overlapping_locks_exclude_each_other_and_never_deadlock,

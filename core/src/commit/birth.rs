@@ -36,13 +36,17 @@ pub struct NewInstance {
     pub(super) keys: Option<Keys>,
     /// The only statuses that it may replace.
     replaceable: Option<Vec<Status>>,
+    /// What inserts the idempotency key of the event that starts it.
+    pub(super) receipt: Option<Box<crate::backend::Op>>,
+    /// The run that has left it its events.
+    pub(super) predecessor: Option<Box<crate::format::Predecessor>>,
 }
 
 /// What its history has after the start.
 #[derive(Clone, Debug)]
 enum Opening {
     Nothing,
-    Event(String, Payload),
+    Events(Vec<HistoryEvent>),
     /// Nothing, ever: it is a schedule, and the start is that of its runs.
     Schedule(Box<Ledger>),
     /// The first `kept` events of the history of `origin`.
@@ -72,6 +76,8 @@ impl NewInstance {
             runs_anew: false,
             keys: None,
             replaceable: None,
+            receipt: None,
+            predecessor: None,
         }
     }
 
@@ -154,9 +160,15 @@ impl NewInstance {
         }) && self.replaceable.as_ref().is_none_or(|statuses| statuses.contains(&old.status()))
     }
 
-    /// The same, with an event already raised.
-    pub fn with_event(self, name: String, data: Payload) -> Self {
-        Self { opening: Opening::Event(name, data), ..self }
+    /// The same, with these events already raised.
+    pub(super) fn with_events(self, events: Vec<HistoryEvent>) -> Self {
+        Self { opening: Opening::Events(events), ..self }
+    }
+
+    pub(super) fn next_run(&self, id: u64) -> crate::NextRun {
+        let StartOptions { name, version, tags, start_at, terms, .. } = self.options.clone();
+        let (name, version, input) = (name.into_owned(), version.map(String::from), self.input.clone());
+        crate::NextRun { id, name, version, input, tags, start_at, terms }
     }
 
     pub(super) fn keeping(self, ledger: Ledger) -> Self {
@@ -230,8 +242,10 @@ impl NewInstance {
                 (record.schedule, record.terms) = (Some(ledger.clone()), Terms::NONE);
                 record.tags.clear();
             }
-            Opening::Event(name, data) => {
-                events.push(HistoryEvent::EventRaised { name: name.clone(), data: data.clone() })
+            Opening::Events(raised) => {
+                events.clone_from(raised);
+                record.events.begin_with(raised.len());
+                record.events.predecessor.clone_from(&self.predecessor);
             }
             Opening::Copy { origin: (original, origin), history, kept } => {
                 seed = Some(first_seed(history).unwrap_or(*origin));

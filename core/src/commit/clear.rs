@@ -15,6 +15,10 @@ impl Owner {
     /// Sees to the messages that have reached an instance since it ended, and releases it.
     pub async fn discard_mail(&mut self) -> Result<(), Fault> {
         self.record_late_outcomes().await?;
+        if Box::pin(self.start_next_run()).await? {
+            return Ok(());
+        }
+        Box::pin(self.keep_unread()).await?;
         self.clear_messages(Key::MIN, Key::MAX).await?;
         self.release().await
     }
@@ -25,6 +29,7 @@ impl Owner {
         if self.record.ending.is_some_and(|ending| ending.manner.is_none()) {
             self.stop_calls_between((Key::MIN, Key::MAX), Stopping::All).await?;
         }
+        Box::pin(self.keep_unread()).await?;
         self.clear_messages(Key::new(1, 0), Key::MAX).await?;
         // The barrier goes last, so that whoever takes over after a crash still knows where to stop.
         let barrier = self.clear_messages(Key::MIN, Key::new(0, i64::MAX)).await?;
@@ -38,10 +43,15 @@ impl Owner {
             let entries =
                 self.store.scan(Section::Inbox, Scan::new(self.id.clone(), SCAN).range(first, last)).await?;
             let (mut ops, mut barrier) = (Vec::new(), None);
+            let mut events = Vec::new();
             for entry in &entries {
                 first = entry.key.next();
                 let message = Message::decode(&entry.body);
                 if message.as_ref().is_ok_and(Message::may_be_sole_outcome) {
+                    continue;
+                }
+                if let Some(event) = message.as_ref().ok().filter(|message| message.is_event()) {
+                    events.push((entry.key, event.clone()));
                     continue;
                 }
                 match message.map(|message| message.content) {
@@ -50,11 +60,12 @@ impl Owner {
                         break;
                     }
                     Ok(content) => ops.extend(intake::removal(entry.key, &content)),
-                    // It may be the barrier, or come after it.
-                    Err(sealed @ Fault::Sealed(_)) if self.record.is_open() => return Err(sealed),
+                    // It may be an event to keep, or the barrier, or come after that.
+                    Err(sealed @ Fault::Sealed(_)) => return Err(sealed),
                     Err(_) => ops.push(Op::RemoveMessage(entry.key)),
                 }
             }
+            Box::pin(self.keep_events(events)).await?;
             self.write_all(None, ops, true).await?;
             if barrier.is_some() || entries.len() < SCAN {
                 return Ok(barrier);
@@ -65,6 +76,7 @@ impl Owner {
     /// Removes the messages of a failed execution before a rewind sends out the steps that still count. A late one
     /// could fail it again or overtake an event.
     pub(super) async fn clear_execution(&mut self) -> Result<(), Fault> {
+        Box::pin(self.keep_unread()).await?;
         self.clear_messages(Key::MIN, Key::MAX).await.map(drop)
     }
 
@@ -140,10 +152,14 @@ impl Owner {
             && self.store.tasks(Scan::new(self.id.clone(), 1).keys_only()).await?.is_empty();
         if whole {
             let (messages, more) = self.removals(Section::Inbox, Key::MIN).await?;
+            let is_all_spent =
+                messages.iter().all(|op| matches!(op, Op::RemoveMessage(key) if key.group != 0))
+                    && !self.record.events.holds_events()
+                    && !ops.iter().any(super::events::is_key_removal);
             ops.extend(messages);
             let mut room = Room::new(self.store.limits());
             room.items -= 2 * usize::from(self.record.parent.is_some());
-            if more.is_none() && room.admit(&ops) {
+            if more.is_none() && is_all_spent && room.admit(&ops) {
                 return self.delete(ops).await;
             }
         }
@@ -154,6 +170,7 @@ impl Owner {
     }
 
     pub(super) async fn finish_purge(&mut self) -> Result<(), Fault> {
+        Box::pin(self.keep_past_purge()).await?;
         self.clear_tasks().await?;
         for section in [Section::Inbox, Section::Pages] {
             let mut from = Some(Key::MIN);

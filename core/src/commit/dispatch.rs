@@ -136,6 +136,7 @@ impl Owner {
             next.duty = outbox.duty_at(cursor);
             let refusals = self.write_with(Some(next.clone()), draft.own, draft.others, keep).await?;
             if refusals.is_empty() {
+                super::events::report_dead_letters(&outbox.effects[outbox.cursor..cursor]);
                 self.outbox = (cursor < outbox.effects.len()).then_some(Outbox { cursor, ..outbox });
                 return Ok(draft.handed);
             }
@@ -234,6 +235,13 @@ impl Owner {
                 guard.map_or(Effect::Nothing, |guard| sender.message(to, message, None).guarded_by(guard))
             }
             Source::Message(_, None) => Effect::Nothing,
+            Source::Event(message, step, wants_receipt) if self.is_open(to).await? => {
+                sender.posted_event(to, message, step, wants_receipt)
+            }
+            Source::Event(message, step, wants_receipt) => {
+                sender.undelivered(to, message, step, wants_receipt)
+            }
+            Source::DeadLetter(letter, number) => sender.dead_letter(letter, number),
             // Nothing may reach another instance before the commit, so that goes first.
             Source::Child(call, _) if !self.record.has_duty() => {
                 outbox.effects[at] = sender.child(call);

@@ -59,6 +59,10 @@ pub(super) enum Source {
     /// With the step that wants to hear if it finds nobody.
     Message(Message, Option<u32>),
     Child(ChildCall, ExecutionId),
+    /// An event from the code, with its step and whether that wants a receipt.
+    Event(Message, u32, bool),
+    /// With its place among those of its turn.
+    DeadLetter(Box<crate::DeadLetter>, u32),
 }
 
 #[derive(Debug)]
@@ -245,13 +249,11 @@ impl Sender<'_> {
             HistoryEvent::TimerCancelled { step, fire_at } => {
                 Effect::Own(Op::RemoveMessage(keys::timer(execution, step, fire_at)))
             }
-            HistoryEvent::EventSent { step, instance, wants_receipt, .. } if instance.is_of_entity() => {
-                let unheard = HistoryEvent::ReceiptArrived { step, delivered: false };
-                if wants_receipt { self.to_self(unheard) } else { Effect::Nothing }
-            }
             HistoryEvent::EventSent { step, instance, name, data, wants_receipt, .. } => {
-                let raised = Message::new(self.now(), None, HistoryEvent::EventRaised { name, data });
-                self.message(&instance, raised, wants_receipt.then_some(step))
+                self.event(&instance, (name, data), step, wants_receipt)
+            }
+            HistoryEvent::EventSetAside { name, data, reason, arrival, .. } => {
+                self.malformed(crate::UnreadEvent::new(name, data), reason, arrival)
             }
             // Effects go out in order, so if the step's target refused it, that news is already in the inbox.
             HistoryEvent::ReceiptRequested { step } => {
@@ -342,6 +344,10 @@ impl Sender<'_> {
                     is_read_only: false,
                 });
             }
+            Mail::Reading(caller, output) => {
+                let completed = |step| HistoryEvent::OperationCompleted { step, output, is_read_only: true };
+                return self.to_parent(Some(&caller), completed);
+            }
             Mail::Reply(caller, Err(failure)) => {
                 return self.to_parent(Some(&caller), |step| HistoryEvent::OperationFailed { step, failure });
             }
@@ -350,6 +356,7 @@ impl Sender<'_> {
             }
             Mail::Lock(_, ref entities) => entities.first().cloned(),
             Mail::Release(_, ref entity) => Some(entity.clone()),
+            Mail::DeadLetter(letter, number) => return self.dead_letter(letter, number),
             Mail::Operation(_) => None,
         };
         let to_entity = |id| self.message(&id, Message::mail(self.now(), mail), None);

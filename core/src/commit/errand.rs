@@ -39,6 +39,7 @@ pub async fn run_errand(
         Errand::AbandonChildren(parent, abandoning) => {
             family::abandon_children(store, id, parent, abandoning).await?
         }
+        Errand::ExpireKeys(cut_off) => super::events::expire_keys(store, id, cut_off, extend).await?,
         Errand::Rejoin(execution, place) => {
             if rejoin(store, id, execution, place, extend).await? == Progress::Waiting {
                 // A claimed task is due when its lease ends, by the store's clock.

@@ -1,5 +1,7 @@
 //! Gathers what one turn takes in, never more than its commit can remove, and runs the turn.
 
+mod events;
+
 use minicbor::{Decode, Encode};
 
 use super::{ActivityResult, Owner, Turn, plan::Room};
@@ -29,6 +31,7 @@ pub struct Intake {
     must_count: bool,
     /// Whether another attempt may follow a failure, and want the messages that are left.
     may_retry: bool,
+    has_backlog: bool,
     extent: Extent,
 }
 
@@ -72,11 +75,13 @@ struct Item {
     event: Option<HistoryEvent>,
     removal: Vec<Op>,
     kind: Kind,
+    source: Option<events::Source>,
 }
 
 #[derive(Debug, PartialEq)]
 enum Kind {
     Message,
+    Event,
     Cancel,
     Timer,
     Result,
@@ -96,6 +101,7 @@ impl Intake {
             not_before,
             must_count,
             may_retry,
+            has_backlog: record.events.backlog.is_some(),
             extent: Extent::default(),
         }
     }
@@ -140,6 +146,7 @@ impl Intake {
             }
             let (is_current, is_outcome) =
                 (message.is_for(owner.record.execution), message.may_be_sole_outcome());
+            let source = Some(events::Source::of(key, &message.content, intake.notes.len()));
             let mut event = match message.content {
                 _ if !is_current && !is_outcome => None,
                 Content::Barrier(_) => None,
@@ -162,6 +169,7 @@ impl Intake {
             let kind = match event {
                 _ if is_outcome => Kind::Outcome,
                 Some(HistoryEvent::CancelRequested {}) => Kind::Cancel,
+                Some(HistoryEvent::EventRaised { .. }) => Kind::Event,
                 Some(_) if key.group != 0 => Kind::Timer,
                 _ => Kind::Message,
             };
@@ -169,7 +177,7 @@ impl Intake {
                 intake.not_before = intake.not_before.max(message.at);
             }
             intake.extent.add(key);
-            intake.items.push(Item { event, removal, kind });
+            intake.items.push(Item { event, removal, kind, source });
         }
         Ok(intake)
     }
@@ -178,7 +186,12 @@ impl Intake {
     /// task.
     pub fn add(&mut self, result: &ActivityResult) {
         let event = Some(result.event.clone());
-        self.items.push(Item { event, removal: result.finish().into_iter().collect(), kind: Kind::Result });
+        self.items.push(Item {
+            event,
+            removal: result.finish().into_iter().collect(),
+            kind: Kind::Result,
+            source: None,
+        });
     }
 
     /// The events that record the outcomes of earlier executions among the news. No code sees them.
@@ -204,10 +217,10 @@ impl Intake {
         self.notes.into_iter().for_each(|note| machine.note(note));
         let at = machine.begin_turn(now.max(self.not_before), is_cancelled)?;
         let (mut removals, mut late_results) = (Vec::with_capacity(self.items.len()), 0);
-        for Item { event, removal, kind } in self.items {
+        for Item { event, removal, kind, .. } in self.items {
             // Past the end, a timer is withdrawn with the others, and messages wait for the next execution.
             let can_wait = match kind {
-                Kind::Timer | Kind::Cancel | Kind::Result => true,
+                Kind::Timer | Kind::Cancel | Kind::Event | Kind::Result => true,
                 Kind::Outcome => event.is_some(),
                 Kind::Message => machine.keeps_events() || self.may_retry,
             };
@@ -232,6 +245,7 @@ impl Intake {
             has_open_calls: machine.has_open_calls(),
             late_results,
             lapses: machine.take_lapses(),
+            mailbox: super::events::MailboxSummary::of(machine, self.has_backlog),
         })
     }
 }

@@ -15,6 +15,7 @@ mod effect;
 mod ending;
 pub mod entity;
 mod errand;
+pub mod events;
 mod family;
 pub mod guest;
 mod intake;
@@ -50,7 +51,7 @@ pub use result::ActivityResult;
 pub use rewind::{Rewind, plan_rewind};
 pub use schedule::Order;
 pub use schedule_change::ScheduleChange;
-pub use send::{create, raise};
+pub use send::create;
 pub use steer::{Command, Steered, steer};
 pub use turn::{Committed, Turn};
 

@@ -25,6 +25,8 @@ pub struct Owner {
     /// The effects still to dispatch, if they are at hand.
     pub(super) outbox: Option<Outbox>,
     waiting: bool,
+    /// The names, in lower case, that it has found to have no event in the backlog.
+    pub(super) names_without_backlog: std::collections::HashSet<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +53,8 @@ impl Owner {
         waiting: bool,
     ) -> Result<Self, Fault> {
         let (id, revision, record) = (stored.id.clone(), stored.revision, Record::read(stored)?);
-        Ok(Self { store, id, record, revision, token, grip: Grip::Claimed, outbox: None, waiting })
+        let (grip, names_without_backlog) = (Grip::Claimed, Default::default());
+        Ok(Self { store, id, record, revision, token, grip, outbox: None, waiting, names_without_backlog })
     }
 
     pub(super) fn read(store: &Store, stored: &StoredInstance) -> Result<Self, Fault> {
@@ -74,9 +77,9 @@ impl Owner {
         matches!(self.grip, Grip::Claimed | Grip::Taken)
     }
 
-    /// Whether the inbox had something when the store last said.
+    /// Whether the inbox had something when the store last said, or the code may wait for its event backlog.
     pub fn has_mail(&self) -> bool {
-        self.waiting
+        self.waiting || (self.record.is_due && self.record.events.backlog.is_some())
     }
 
     /// Finishes the instance's duties. Unless told to `keep` the lease, it releases it with the last write.
@@ -119,6 +122,8 @@ impl Owner {
             }
             Chore::Release(section) => return Box::pin(self.send_release(next, section, keep)).await,
             Chore::ReopenRun => return Box::pin(self.reopen_run(next, keep)).await,
+            Chore::KeepUnread(_) => return Box::pin(self.finish_keeping_unread(keep)).await,
+            Chore::ReclaimDeadLetters => return Box::pin(self.reclaim_dead_letters(next, keep)).await,
             Chore::Tidy => return Box::pin(self.tidy(next, keep)).await,
         };
         self.write(Some(next), vec![op], keep).await

@@ -41,6 +41,11 @@ impl Parcel {
         Self { change, parts: Vec::new(), upload: None, is_in_doubt: false }
     }
 
+    /// One whose `parts`, which share a group, are uploaded first.
+    pub(super) fn with_parts(change: Change, parts: Vec<(Key, Bytes)>) -> Self {
+        Self { parts, ..Self::ready(change) }
+    }
+
     pub(super) fn message(store: &Store, to: &InstanceId, message: &Message) -> Self {
         let (mut body, mut parts) = (message.encode(), Vec::new());
         if body.len() > Message::inline_bytes(store.limits())
@@ -51,11 +56,7 @@ impl Parcel {
             parts = pages.into_iter().map(|(page, bytes)| (Key::new(group, page.into()), bytes)).collect();
             body = Message { content: Content::Parts(group), ..*message }.encode();
         }
-        let arrival = match message.scheduled_for() {
-            Some(at) => Op::SetTimer(keys::scheduled(at, store.environment().random()), body),
-            None => Op::Post(body),
-        };
-        Self { parts, ..Self::ready(Change::new(to.clone(), Expect::Open).op(arrival)) }
+        Self { parts, ..Self::ready(Change::new(to.clone(), Expect::Open).op(Op::Post(body))) }
     }
 
     /// Each call draws a new execution id, so that the parts of two tries never mix.
@@ -76,7 +77,7 @@ impl Parcel {
         {
             change = change.ops(parts.drain(..).map(|(key, page)| Op::PutPage(key, page)));
         }
-        (Self { parts, ..Self::ready(change) }, record)
+        (Self { parts, ..Self::ready(change.ops(new.receipt.as_deref().cloned())) }, record)
     }
 
     pub(super) fn needs_upload(&self) -> bool {

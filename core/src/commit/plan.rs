@@ -150,11 +150,11 @@ impl Draft {
         if let Some(&at) = targets.get(&change.instance) {
             // A message can join a start or another message. A start needs a guard of its own.
             let is_late = matches!(self.others[at].expect, Expect::Revision(_));
-            if change.expect != Expect::Open || is_late || !room.admit(&change.ops) {
+            if !matches!(change.expect, Expect::Open | Expect::Any) || is_late || !room.admit(&change.ops) {
                 return false;
             }
             self.others[at].ops.extend_from_slice(&change.ops);
-            if self.others[at].expect == Expect::Open {
+            if self.others[at].expect != Expect::Absent {
                 self.sources[at].push(self.taken);
             }
             return true;

@@ -94,5 +94,6 @@ fn take_over(next: &mut Record, old: &Record, new: &NewInstance) {
     let abandoning = abandoning.filter(|_| old.may_abandon_children || old.binds_children);
     chores.extend(abandoning.map(|abandoning| Chore::AbandonChildren(old.execution, abandoning)));
     next.chores.splice(..0, chores);
+    next.inherit_events(old);
     next.forget_old_starts();
 }

@@ -3,11 +3,11 @@
 //! Each can be sent again after a lost reply and still count once. A start is known by its execution id, and
 //! an event by its receipt.
 
-use super::{MOST_RACES, NewInstance, Owner, Steered, contended, parcel::Parcel};
+use super::{MOST_RACES, NewInstance, Owner, Steered, contended, events::Receipt, parcel::Parcel};
 use crate::{
-    ExecutionId, HistoryEvent, InstanceId, Payload,
-    backend::{Change, Expect, Op, Scan, Section},
-    format::{Message, Record, keys},
+    ExecutionId, HistoryEvent, InstanceId,
+    backend::{Change, Expect, Op},
+    format::{Message, Record},
     store::{Fault, Store},
     watch::meters,
 };
@@ -47,18 +47,17 @@ fn count_start(record: &Record) {
 }
 
 /// Puts an event into an instance's inbox.
-pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) -> Result<Steered, Fault> {
-    if id.is_reserved() {
-        return Ok(Steered::Missing);
-    }
-    let message = Message::new(store.now(), None, HistoryEvent::EventRaised { name, data });
-    let receipt = keys::receipt(message.at, store.environment().random());
-    let (insert, mut is_in_doubt) = (Op::InsertPage(receipt, Default::default()), false);
+pub(super) async fn post_event(
+    store: &Store,
+    id: &InstanceId,
+    event: HistoryEvent,
+    receipt: &Receipt,
+) -> Result<Steered, Fault> {
+    let message = Message::new(receipt.sent_at, None, event);
+    let (insert, mut is_in_doubt) = (receipt.insert(), false);
     for _ in 0..MOST_RACES {
         let mut parcel = Parcel::message(store, id, &message);
-        if parcel.deliver(store, Some(insert.clone())).await?
-            || !store.scan(Section::Pages, Scan::new(id.clone(), 1).range(receipt, receipt)).await?.is_empty()
-        {
+        if parcel.deliver(store, Some(insert.clone())).await? || receipt.is_stored(store).await? {
             return Ok(Steered::Done);
         }
         is_in_doubt |= parcel.is_in_doubt;
@@ -68,8 +67,9 @@ pub async fn raise(store: &Store, id: &InstanceId, name: String, data: Payload) 
             record if record.is_purging() => return Ok(Steered::Missing),
             record => {
                 // A try that is still on its way must not reach an instance that later replaces this one.
-                if is_in_doubt {
-                    let bar = Op::PutPage(receipt, Default::default());
+                // A key must stay free, since its sender is told and will send the event again.
+                if is_in_doubt && !receipt.is_keyed {
+                    let bar = Op::PutPage(receipt.page, Default::default());
                     store.write(Change::new(id.clone(), Expect::Revision(stored.revision)).op(bar)).await?;
                 }
                 return Ok(Steered::Refused(record.status()));

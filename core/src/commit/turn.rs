@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::{Owner, dispatch::Outbox, ending::Leavings, parcel::page_bytes, plan::Room};
 use crate::{
-    HistoryEvent, InstanceId, Payload, Timestamp, UnreadEvent,
+    HistoryEvent, InstanceId, Payload, Timestamp,
     backend::{Key, Op, TaskStart},
     format::{KEPT_EXECUTIONS, Record, Sweep, keys},
     history::{HistoryReader, Log, Position, Span},
@@ -31,6 +31,7 @@ pub struct Turn {
     pub(super) late_results: usize,
     /// The steps that it ends.
     pub(super) lapses: Vec<Lapse>,
+    pub(super) mailbox: super::events::MailboxSummary,
 }
 
 impl Turn {
@@ -89,7 +90,16 @@ impl Owner {
     /// `offers` are the steps, in order, whose activities the caller has room to run.
     pub async fn commit(&mut self, turn: Turn, offers: &[u32], keep: bool) -> Result<Committed, Fault> {
         let Turn {
-            at, mut events, removals, custom_status, tags, has_locals, has_open_calls, lapses, ..
+            at,
+            mut events,
+            removals,
+            custom_status,
+            tags,
+            has_locals,
+            has_open_calls,
+            lapses,
+            mailbox,
+            ..
         } = turn;
         let mut next = Record { fresh: false, stall: None, tags, is_due: has_locals, ..self.next_record(at) };
         if let Some(status) = custom_status {
@@ -97,6 +107,7 @@ impl Owner {
         }
         next.note_events(&events);
         next.note_locks(&events);
+        self.note_mailbox(&mut next, &events, mailbox);
         if let (Some(HistoryEvent::Failed { failure, .. }), Some(policy)) =
             (events.last(), &next.terms.fields().retry)
             && let Some(pause) = policy.delay(
@@ -135,6 +146,7 @@ impl Owner {
         offers: &[u32],
         keep: bool,
     ) -> Result<Vec<u32>, Fault> {
+        next.note_rewind(&events);
         let turn = next.log.end();
         next.review_unreadable_input(&events);
         let (pages, spans) = self.paginate(&mut next, &events);
@@ -175,7 +187,9 @@ impl Owner {
         let (input, unread, version, start_at) = match read(event).await? {
             HistoryEvent::ContinuedAsNew { input, unread, version } => (input, unread, version, None),
             HistoryEvent::Retrying { start_at } => match read(Position::default()).await? {
-                HistoryEvent::Started { input, .. } => (input, Vec::new(), None, Some(start_at)),
+                HistoryEvent::Started { input, .. } => {
+                    (input, self.unread_events().await?, None, Some(start_at))
+                }
                 _ => return lacks("start"),
             },
             _ => return lacks("continue-as-new"),
@@ -225,6 +239,9 @@ impl Owner {
         {
             inherited = next.inherit(heritage, Some(old.first_attempt_number()));
         }
+        let unread = Box::pin(self.fit_window(&mut next, unread)).await?;
+        let old = &self.record;
+        next.carry_events(old, unread.len());
         let first_number = Some(next.first_number()).filter(|&number| number > 0);
         let Record { updated_at: at, name, version, parent, terms, tags, .. } = next.clone();
         let started = HistoryEvent::Started {
@@ -239,8 +256,7 @@ impl Owner {
             scheduled,
             first_number,
         };
-        let raised =
-            unread.into_iter().map(|UnreadEvent { name, data }| HistoryEvent::EventRaised { name, data });
+        let raised = unread.into_iter().map(HistoryEvent::from);
         let cancel = next.is_cancelling.then_some(HistoryEvent::CancelRequested {});
         let events: Vec<_> = [started].into_iter().chain(inherited).chain(raised).chain(cancel).collect();
 

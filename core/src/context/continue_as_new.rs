@@ -36,7 +36,7 @@ pub struct ContinueAsNew<T> {
 }
 
 impl<T> ContinueAsNew<T> {
-    /// Drops the events that this execution has received and not read.
+    /// Passes on none of the events that this execution has received and not read. They become dead letters.
     pub fn drop_events(mut self) -> Self {
         self.keeps_events = false;
         self

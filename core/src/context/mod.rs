@@ -92,7 +92,7 @@ impl Context {
     }
 
     /// Waits for an event, and gives a `Result<T>`. With [`Event::timeout`] it gives a `Result<Option<T>>`.
-    /// It fails if the event's data is not a `T`.
+    /// An event whose data is not a `T` becomes a dead letter, and the wait goes on.
     ///
     /// Events that come early are kept. Each satisfies one wait, the oldest for its name. Dropping the
     /// future withdraws the wait, and leaves the event for the next.
@@ -100,8 +100,8 @@ impl Context {
         event.subscribe(self)
     }
 
-    /// Sends an event to an instance, once this turn is committed. It is dropped if that instance does not
-    /// exist or has ended. This fails only if an argument breaks a limit.
+    /// Sends an event to an instance, once this turn is committed. It becomes a dead letter if that instance
+    /// does not exist or has ended. This fails only if an argument breaks a limit.
     pub fn send<T: Serialize>(&self, instance: impl AsRef<str>, event: Event<T>, data: T) -> Result<()> {
         let sent = event_sent(instance.as_ref(), event, &data, false)?;
         sent(&mut self.state());

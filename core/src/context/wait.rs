@@ -1,11 +1,14 @@
 //! Waits for events.
 
-use std::{borrow::Cow, time::Duration};
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
 use super::{Context, Step, sealed::Sealed};
-use crate::{Event, Payload, Result, TimedEvent, limits, replay::Outcome};
+use crate::{
+    Event, Payload, Result, TimedEvent, limits,
+    replay::{Outcome, Wait},
+};
 
 /// What [`Context::wait`] takes: an [`Event`], with or without a timeout.
 pub trait Waitable: Sealed {
@@ -26,7 +29,7 @@ impl<T: DeserializeOwned> Waitable for Event<T> {
     type Output = T;
 
     fn subscribe(self, context: &Context) -> Step<Result<T>> {
-        open(context, self.into_name(), None, finish)
+        open(context, self, None, finish)
     }
 
     fn read(data: Option<&Payload>, name: &str) -> Result<T> {
@@ -40,8 +43,8 @@ impl<T: DeserializeOwned> Waitable for TimedEvent<T> {
     type Output = Option<T>;
 
     fn subscribe(self, context: &Context) -> Step<Result<Option<T>>> {
-        let (name, timeout) = self.into_parts();
-        open(context, name, Some(timeout), |outcome, name| match outcome {
+        let (event, timeout) = self.into_parts();
+        open(context, event, Some(timeout), |outcome, name| match outcome {
             Outcome::Elapsed => Ok(None),
             other => finish(other, name).map(Some),
         })
@@ -52,14 +55,20 @@ impl<T: DeserializeOwned> Waitable for TimedEvent<T> {
     }
 }
 
-fn open<T>(
+fn open<T: DeserializeOwned, O>(
     context: &Context,
-    name: Cow<'static, str>,
+    event: Event<T>,
     timeout: Option<Duration>,
-    finish: fn(Outcome, &str) -> T,
-) -> Step<T> {
-    let checked = limits::check_name("the event's name", &name);
-    let cell = context.take(checked, |state, ()| state.wait(&name, timeout, context.is_shielded));
+    finish: fn(Outcome, &str) -> O,
+) -> Step<O> {
+    let (is_exact, name) = (event.is_exact(), event.into_name());
+    let check = |data: &Payload| data.decode_as::<T>("the event's data").map(drop);
+    let wait = limits::check_name("the event's name", &name).map(|()| Wait {
+        name: name.to_string(),
+        is_exact,
+        check,
+    });
+    let cell = context.take(wait, |state, wait| state.wait(wait, timeout, context.is_shielded));
     Step::new(context, cell, name, finish)
 }
 

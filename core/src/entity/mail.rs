@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use crate::{Failure, InstanceId, Parent, Payload, Timestamp};
+use crate::{DeadLetter, Failure, InstanceId, Parent, Payload, Timestamp};
 
 /// A message for an entity, or an entity's answer. A lock is known by the step that asked for it.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -22,6 +22,12 @@ pub enum Mail {
     /// For the holder of a lock: it has all the entities.
     #[n(4)]
     Grant(#[n(0)] Parent),
+    /// For a caller: the result of an operation that has changed nothing and sent nothing.
+    #[n(6)]
+    Reading(#[n(0)] Parent, #[n(1)] Payload),
+    /// For the hub: a signal that has taken no effect, and its place in its batch.
+    #[n(5)]
+    DeadLetter(#[n(0)] Box<DeadLetter>, #[n(1)] u32),
 }
 
 /// An operation to run.
@@ -58,6 +64,14 @@ impl Request {
     /// The step that waits for its outcome, unless it is a signal.
     pub fn caller(&self) -> Option<&Parent> {
         if let Origin::Call(caller) = &self.origin { Some(caller) } else { None }
+    }
+
+    /// The instance or the entity that sent it, unless a client did.
+    pub(crate) fn sender(&self) -> Option<&InstanceId> {
+        match &self.origin {
+            Origin::Signal(step) | Origin::Call(step) => Some(&step.instance),
+            Origin::Client(_) => None,
+        }
     }
 
     /// Whether it comes from the same execution as `step`.

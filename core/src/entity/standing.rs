@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use minicbor::{Decode, Encode};
 
-use crate::{ExecutionId, InstanceId, Parent, Payload, Timestamp, backend::Millis};
+use crate::{
+    ExecutionId, InstanceId, Parent, Payload, Timestamp, backend::Millis, format::codec::or_default,
+};
 
 /// The times under which entities are listed. They lie past those of schedules and before those of instances,
 /// so that no listing of one kind passes over another.
@@ -37,6 +39,9 @@ pub struct Standing {
     /// The last few periods whose receipts have a task to sweep them.
     #[n(6)]
     pub(crate) swept: Vec<i64>,
+    /// How many operations it has been sent for a later time.
+    #[cbor(n(7), with = "or_default", has_nil)]
+    pub(crate) scheduled: u64,
 }
 
 /// A lock, as an entity knows it.

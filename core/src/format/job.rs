@@ -43,6 +43,9 @@ pub enum Errand {
     /// Cancel children whose calls this execution has left open.
     #[n(4)]
     AbandonChildren(#[n(0)] ExecutionId, #[n(1)] Abandoning),
+    /// Remove the idempotency keys of the events and signals that were sent before this time.
+    #[n(10)]
+    ExpireKeys(#[n(0)] crate::Timestamp),
 }
 
 /// Which of an execution's children are cancelled. One that is to run on never is.

@@ -8,10 +8,14 @@
 //! | 3, and bits of the execution id | execution's number, and page or step | History, and calls left open | Activities, children to rejoin, and at step 0 children to abandon |
 //! | 4, and bits of the execution id | generation, and page | An entity's large state | |
 //! | 5 | in order | An entity's backlog | |
+//! | 6, and bits of a name's digest | in order | An instance's event backlog. Under the hub's own id, dead letters | |
+//! | 7, and bits of a digest | more of them | Receipts for idempotency keys | Their expiry, by the day |
 //!
 //! The task that sweeps a group has one of that group's highest indexes.
 
-use crate::{ExecutionId, Timestamp, backend::Key};
+use uuid::Uuid;
+
+use crate::{ExecutionId, InstanceId, Timestamp, backend::Key};
 
 const LOW_BITS: i64 = (1 << 60) - 1;
 const LINKS: i64 = 1 << 60;
@@ -19,6 +23,8 @@ const PARTS: i64 = 2 << 60;
 const HISTORY: i64 = 3 << 60;
 const STATES: i64 = 4 << 60;
 const BACKLOG: i64 = 5 << 60;
+const EVENTS: i64 = 6 << 60;
+const IDEMPOTENCY_KEYS: i64 = 7 << 60;
 
 /// The most executions that one start of an instance can have. It leaves the highest indexes free.
 pub(crate) const MOST_EXECUTIONS: u32 = i32::MAX as u32 - 1;
@@ -72,9 +78,52 @@ pub(crate) fn backlog(number: u64) -> Key {
     Key::new(BACKLOG, number.cast_signed() & i64::MAX)
 }
 
-/// An entity's timers come from any number of senders, which can tell them apart only by chance.
-pub(crate) fn scheduled(at: Timestamp, random: u128) -> Key {
-    Key::new(at.due_millis().max(1), random as i64 & i64::MAX)
+/// An entity numbers its scheduled operations as they arrive, so those for one time run in that order.
+pub(crate) fn scheduled(at: Timestamp, number: u64) -> Key {
+    Key::new(at.due_millis().max(1), number.cast_signed() & i64::MAX)
+}
+
+fn digest(texts: &[&str]) -> (i64, i64) {
+    let digest = texts.iter().fold(Uuid::nil(), |digest, text| Uuid::new_v5(&digest, text.as_bytes()));
+    // The bits that a UUID fixes lie at different places in its halves.
+    let (high, low) = digest.as_u64_pair();
+    ((high ^ low).cast_signed() & LOW_BITS, low.cast_signed() & i64::MAX)
+}
+
+/// A page of an instance's event backlog. Numbers below 0 are for events that are put back at the front.
+pub(crate) fn queued_event(name: &str, number: i64) -> Key {
+    Key::new(EVENTS | digest(&[name]).0, (1 << 62) + number)
+}
+
+pub(crate) fn event_backlog() -> (Key, Key) {
+    (Key::new(EVENTS, 0), Key::new(EVENTS | LOW_BITS, i64::MAX))
+}
+
+/// It has 36 bits of the target's digest, 44 of the time, 23 of the number and 20 of the salt.
+pub(crate) fn dead_letter(target: &InstanceId, at: Timestamp, number: u32, salt: u128) -> Key {
+    let (first, millis) = (dead_letters(Some(target)).0, at.as_millis().clamp(0, (1 << 44) - 1));
+    let rest = (millis & 0xf_ffff) << 43 | i64::from(number & 0x7f_ffff) << 20 | (salt as i64 & 0xf_ffff);
+    Key::new(first.group | millis >> 20, rest)
+}
+
+/// The dead letters of one target, or of all.
+pub(crate) fn dead_letters(target: Option<&InstanceId>) -> (Key, Key) {
+    let Some(target) = target else { return event_backlog() };
+    let group = EVENTS | digest(&[target]).0 >> 24 << 24;
+    (Key::new(group, 0), Key::new(group | 0xff_ffff, i64::MAX))
+}
+
+pub(crate) fn idempotency_key(target: &InstanceId, name: &str, key: &str) -> Key {
+    let (group, index) = digest(&[target, name, key]);
+    Key::new(IDEMPOTENCY_KEYS | group, index)
+}
+
+pub(crate) fn idempotency_keys() -> (Key, Key) {
+    (Key::new(IDEMPOTENCY_KEYS, 0), Key::MAX)
+}
+
+pub(crate) fn key_expiry(day: i64) -> Key {
+    Key::new(IDEMPOTENCY_KEYS, day.max(0))
 }
 
 pub(crate) fn parts(random: u128) -> i64 {

@@ -45,17 +45,19 @@ impl Message {
         Self { at, content: Content::Inline(event), execution, may_repeat: false }
     }
 
-    /// One for an entity.
-    pub(crate) fn mail(now: Timestamp, mail: Mail) -> Self {
-        let mut message = Self::new(now, None, HistoryEvent::mail(mail));
-        message.at = message.scheduled_for().unwrap_or(now);
-        message
+    /// An event, for whichever execution is current.
+    pub(crate) fn event(at: Timestamp, content: Content) -> Self {
+        Self { at, content, execution: None, may_repeat: false }
     }
 
-    /// The time of an operation that is not to run at once.
-    pub(crate) fn scheduled_for(&self) -> Option<Timestamp> {
-        let Content::Inline(HistoryEvent::EntityMail { mail }) = &self.content else { return None };
-        if let Mail::Operation(request) = &**mail { request.at } else { None }
+    /// One for an entity.
+    pub(crate) fn mail(now: Timestamp, mail: Mail) -> Self {
+        Self::new(now, None, HistoryEvent::mail(mail))
+    }
+
+    /// Whether it is an event, given that it is for an instance. Only those are meant for no one execution.
+    pub(crate) fn is_event(&self) -> bool {
+        self.execution.is_none() && !matches!(self.content, Content::Barrier(_))
     }
 
     /// Whether it may be an outcome that must be recorded even after its execution has ended.

@@ -1,6 +1,7 @@
 //! The stored format: what the engine puts into a backend's opaque bytes, keys and routes.
 
 pub(crate) mod codec;
+mod event_state;
 mod executions;
 mod job;
 pub mod keys;
@@ -14,6 +15,7 @@ pub mod route;
 pub(crate) mod seal;
 mod unreadable_input;
 
+pub(crate) use event_state::{EventState, LeftUnread, Predecessor, Unread};
 pub(crate) use executions::KEPT_EXECUTIONS;
 pub(crate) use job::{Abandoning, Call, Stopping, Sweep, open_call};
 pub use job::{Errand, Inheritance, Job};

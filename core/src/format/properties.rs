@@ -76,7 +76,7 @@ fn event() -> impl Strategy<Value = HistoryEvent> {
             },
             6 => HistoryEvent::ContinuedAsNew {
                 input: data.clone(),
-                unread: vec![UnreadEvent { name, data }],
+                unread: vec![UnreadEvent::new(name, data)],
                 version: None,
             },
             7 => HistoryEvent::Completed { output: data },

@@ -127,6 +127,9 @@ pub struct Record {
     pub(crate) leniency: crate::replay::StoredLeniency,
     #[n(39)]
     pub(crate) unreadable_input: Option<Box<super::UnreadableInput>>,
+    /// The events that its code has not read.
+    #[cbor(n(35), with = "or_default", has_nil)]
+    pub(crate) events: super::EventState,
 }
 
 /// How an instance ended.
@@ -232,6 +235,12 @@ pub(crate) enum Chore {
     /// Tell the schedule that started it that it is open again.
     #[n(15)]
     ReopenRun,
+    /// Make dead letters of the backlog, and first of what this earlier execution has not read.
+    #[n(10)]
+    KeepUnread(#[n(0)] Option<Box<super::LeftUnread>>),
+    /// Take back the dead letters whose events a rewind has made deliverable.
+    #[n(11)]
+    ReclaimDeadLetters,
 }
 
 impl Record {
@@ -274,6 +283,7 @@ impl Record {
             has_chosen_keys: false,
             leniency: Default::default(),
             unreadable_input: None,
+            events: Default::default(),
         }
     }
 
@@ -415,6 +425,7 @@ impl Record {
     /// When it next needs a worker.
     pub(crate) fn wake(&self) -> Wake {
         match &self.stall {
+            None if !self.is_open() && self.events.holds_events() => Wake::At(0),
             // A message can slip in just before the end, and someone has to throw it away.
             None if !self.is_open() && !self.has_duty() => Wake::OnMessage,
             _ if (self.suspended || self.doubt.is_some()) && !self.has_duty() => Wake::Never,

@@ -239,6 +239,29 @@ pub enum HistoryEvent {
         /// What it carries.
         #[n(1)]
         data: Payload,
+        /// What it starts if the instance completes without reading it. Only one from `or_start` has this.
+        #[n(2)]
+        next_run: Option<Box<super::NextRun>>,
+    },
+    /// A wait was given an event whose data is not of its type. The event is a dead letter, and the wait goes on.
+    #[n(45)]
+    #[non_exhaustive]
+    EventSetAside {
+        /// The event's name.
+        #[n(0)]
+        name: String,
+        /// What it carries.
+        #[n(1)]
+        data: Payload,
+        /// What is wrong with that.
+        #[n(2)]
+        reason: String,
+        /// Which of the execution's events it is, from 1.
+        #[n(3)]
+        arrival: u64,
+        /// How many waits had held it before, and were dropped.
+        #[n(4)]
+        returns: u32,
     },
     /// The code sent an event.
     #[n(12)]

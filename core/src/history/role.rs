@@ -46,6 +46,7 @@ impl HistoryEvent {
             | Self::ContinuedAsNew { .. } => Role::Action,
             Self::SideEffect { .. }
             | Self::ValueChanged { .. }
+            | Self::EventSetAside { .. }
             | Self::Patched { .. }
             | Self::RulesAdopted { .. }
             | Self::UndoBegan { .. } => Role::Marker,

@@ -62,4 +62,6 @@ pub struct UnreadEvent {
     /// What it carries.
     #[n(1)]
     pub data: Payload,
+    #[n(2)]
+    pub(crate) next_run: Option<Box<super::NextRun>>,
 }

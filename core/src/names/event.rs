@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, marker::PhantomData, time::Duration};
 
-/// The name of an event that carries a `T`. Names match in any letter case.
+/// The name of an event that carries a `T`.
 #[must_use]
 pub struct Event<T> {
     name: Cow<'static, str>,
@@ -18,12 +18,12 @@ pub struct TimedEvent<T> {
 }
 
 impl<T> Event<T> {
-    /// A name known at compile time.
+    /// A name known at compile time. A wait for it takes an event of that name in any letter case.
     pub const fn new(name: &'static str) -> Self {
         Self { name: Cow::Borrowed(name), accepts_changed_input: false, types: PhantomData }
     }
 
-    /// A name known only at run time.
+    /// A name known only at run time. It often holds an id, so a wait for it takes only an event of exactly that name.
     pub fn named(name: impl Into<String>) -> Self {
         Self { name: Cow::Owned(name.into()), accepts_changed_input: false, types: PhantomData }
     }
@@ -45,6 +45,10 @@ impl<T> Event<T> {
         &self.name
     }
 
+    pub(crate) fn is_exact(&self) -> bool {
+        matches!(self.name, Cow::Owned(_))
+    }
+
     pub(crate) fn into_name(self) -> Cow<'static, str> {
         self.name
     }
@@ -56,8 +60,8 @@ impl<T> TimedEvent<T> {
         self.event.name()
     }
 
-    pub(crate) fn into_parts(self) -> (Cow<'static, str>, Duration) {
-        (self.event.name, self.timeout)
+    pub(crate) fn into_parts(self) -> (Event<T>, Duration) {
+        (self.event, self.timeout)
     }
 }
 

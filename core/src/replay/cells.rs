@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{State, calls::Stop, mailbox::Letter, state::Open};
+use super::{State, Wait, calls::Stop, mailbox::Letter, state::Open};
 use crate::{Failure, HistoryEvent, Payload, TimerOrigin, Timestamp};
 
 /// Cells are numbered in the order that they were made, which is the order that waits are served in.
@@ -53,13 +53,13 @@ impl State {
         cell
     }
 
-    pub(crate) fn wait(&mut self, name: &str, timeout: Option<Duration>, is_shielded: bool) -> CellId {
-        let cell = self.cell(is_shielded);
-        self.cells.entry(cell).and_modify(|cell| cell.event = Some(name.to_owned()));
-        match (self.mailbox.wait(name, cell), timeout) {
+    pub(crate) fn wait(&mut self, wait: Wait, timeout: Option<Duration>, is_shielded: bool) -> CellId {
+        let (cell, name) = (self.cell(is_shielded), wait.name.clone());
+        self.cells.entry(cell).and_modify(|cell| cell.event = Some(name.clone()));
+        match (self.find_letter(wait, cell), timeout) {
             (Some(letter), _) => self.settle(cell, Outcome::Arrived(letter)),
             (None, Some(timeout)) => {
-                self.time_out(cell, self.now + timeout, TimerOrigin::EventTimeout { name: name.to_owned() });
+                self.time_out(cell, self.now + timeout, TimerOrigin::EventTimeout { name });
             }
             (None, None) => {}
         }
@@ -85,6 +85,9 @@ impl State {
         let Some(cell) = self.cells.get_mut(&id) else { return Poll::Pending };
         if let Some(outcome) = cell.outcome.take() {
             self.cells.remove(&id);
+            if let Outcome::Arrived(letter) = &outcome {
+                self.mailbox.mark_read(letter);
+            }
             return Poll::Ready(outcome);
         }
         if cell.waker.replace(waker.clone()).is_none() {
@@ -97,7 +100,7 @@ impl State {
     pub(crate) fn abandon(&mut self, id: CellId) {
         self.unhook(id);
         if let Some(Cell { outcome: Some(Outcome::Arrived(letter)), .. }) = self.cells.remove(&id) {
-            self.offer(letter);
+            self.return_letter(letter);
         }
     }
 
@@ -140,7 +143,7 @@ impl State {
     }
 
     pub(super) fn offer(&mut self, letter: Letter) {
-        if let Some((cell, letter)) = self.mailbox.offer(letter) {
+        if let Some((cell, letter)) = self.find_wait(letter) {
             self.settle(cell, Outcome::Arrived(letter));
         }
     }

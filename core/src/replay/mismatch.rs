@@ -115,6 +115,7 @@ fn describe(action: Option<&HistoryEvent>) -> String {
         Some(HistoryEvent::ReceiptRequested { step }) => format!("awaiting the arrival of step {step}"),
         Some(HistoryEvent::StepCancelled { step, .. }) => format!("cancelling step {step}"),
         Some(HistoryEvent::CancelSent { step, instance }) => format!("cancelling {instance:?} (step {step})"),
+        Some(HistoryEvent::EventSetAside { name, .. }) => format!("a wait that set event {name:?} aside"),
         Some(HistoryEvent::SideEffect { .. }) => "a side effect".to_owned(),
         Some(HistoryEvent::ValueChanged { key, .. }) => format!("the mutable side effect {key:?}"),
         Some(HistoryEvent::TimerCancelled { step, .. }) => format!("dropping the timer of step {step}"),

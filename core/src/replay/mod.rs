@@ -29,6 +29,8 @@ pub use inputs::Given;
 pub use leniency::Leniency;
 pub(crate) use leniency::StoredLeniency;
 pub use machine::{Code, Machine, hosted, independent_failures, panic_text};
+pub use mailbox::MailboxView;
+pub(crate) use mailbox::{Load, Wait};
 pub(crate) use markers::Patch;
 pub(crate) use sagas::{Debt, SagaId};
 pub(crate) use state::{Continuation, Shared, State};

@@ -145,8 +145,8 @@ impl State {
 
     pub(super) fn deliver(&mut self, input: HistoryEvent) {
         let (step, outcome, progress) = match input {
-            HistoryEvent::EventRaised { name, data } => {
-                let letter = self.mailbox.stamp(UnreadEvent { name, data });
+            HistoryEvent::EventRaised { name, data, next_run } => {
+                let letter = self.mailbox.stamp(UnreadEvent { name, data, next_run });
                 return self.offer(letter);
             }
             HistoryEvent::CancelRequested {} => return self.cancel_all(),

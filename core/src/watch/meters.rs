@@ -34,6 +34,7 @@ pub fn describe() {
         ("outlast_starts_total", "Instances started"),
         ("outlast_endings_total", "Executions closed"),
         ("outlast_stalls_total", "Tries of an instance that stalled"),
+        ("outlast_dead_letters_total", "Events and signals that could not be delivered, and were kept"),
         ("outlast_chunks_total", "Writes by the holder of an instance"),
         ("outlast_lost_leases_total", "Leases that were lost while their work was under way"),
         ("outlast_cache_lookups_total", "Looks for the warm machine of an instance that has run before"),
@@ -64,6 +65,10 @@ pub(super) fn ended(orchestration: &str, outcome: &'static str) {
 /// The name is empty if the record cannot be read.
 pub fn stalled(orchestration: &str) {
     counter!("outlast_stalls_total", "orchestration" => NAMES.label(orchestration)).increment(1);
+}
+
+pub(crate) fn dead_letter(cause: &'static str) {
+    counter!("outlast_dead_letters_total", "cause" => cause).increment(1);
 }
 
 pub(crate) fn chunk() {

@@ -1,6 +1,7 @@
 //! The crate as a user's tests would use it.
 
 mod determinism;
+mod events;
 mod fakes;
 mod files;
 mod growth;

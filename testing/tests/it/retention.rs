@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{DAY, HOUR, SECOND};
 
-struct Paused(Instant);
+pub(crate) struct Paused(pub(crate) Instant);
 
 impl Environment for Paused {
     fn now(&self) -> Timestamp {

@@ -95,10 +95,13 @@ impl Hold {
         Ok(signal)
     }
 
-    async fn take_outcome(&mut self, batch: Batch, signal: Signal) -> Result<(), Stop> {
+    async fn take_outcome(&mut self, mut batch: Batch, signal: Signal) -> Result<(), Stop> {
         let Signal::Operated(outcome, done) = signal else { return Ok(()) };
         let committed = match outcome.filter(|outcome| outcome.results.len() == batch.requests().len()) {
-            Some(outcome) => batch.commit(&mut self.owner, *outcome, false).await,
+            Some(outcome) => {
+                batch.infer_read_only(&outcome);
+                batch.commit(&mut self.owner, *outcome, false).await
+            }
             None => {
                 tracing::warn!(entity = %self.owner.id(), "a worker has not given each operation an outcome");
                 Ticket::Batch(batch.ticket().clone()).forfeit(&self.shared.store).await

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use outlast_core::{
     Status,
     backend::{Filter, ListQuery},
-    engine::{Command, Fault, Record, moving, steer},
+    engine::{Command, Fault, Record, entity, moving, steer},
 };
 
 use crate::worker::Shared;
@@ -15,7 +15,8 @@ const PAGE: usize = 256;
 const MOST_PAGES: usize = 64;
 
 pub(crate) async fn retry_stalled(shared: Arc<Shared>) {
-    if (shared.registry.has_orchestrations() || !shared.registry.activities.is_empty())
+    let registry = &shared.registry;
+    if (registry.has_orchestrations() || !registry.activities.is_empty() || !registry.entities.is_empty())
         && let Err(error) = retry(&shared).await
     {
         tracing::debug!(%error, "could not look for stalled instances");
@@ -35,7 +36,14 @@ async fn retry(shared: &Shared) -> Result<(), Fault> {
                 (record.stall.is_some() && shared.registry.runs_orchestration(record.address()))
                     || waiting.is_some_and(|name| shared.registry.activities.contains_key(name))
             };
-            if Record::read(stored).is_ok_and(is_mine) {
+            let is_my_entity = |record: Record| {
+                record.stall.is_some()
+                    && record.entity.is_some()
+                    && shared.registry.entities.contains_key(&record.name)
+            };
+            if Record::read(stored).is_ok_and(is_my_entity) {
+                entity::resume(store, &stored.id).await?;
+            } else if Record::read(stored).is_ok_and(is_mine) {
                 steer(store, &stored.id, None, &Command::Retry).await?;
             }
         }

@@ -31,7 +31,8 @@ impl Hold {
         self.post_others();
         let mut intake = Intake::new(self.owner.record());
         if read_inbox {
-            intake = Box::pin(Intake::read(&self.owner, self.results.len())).await?;
+            let mailbox = warm.machine().mailbox();
+            intake = Box::pin(Intake::read_for(&mut self.owner, self.results.len(), mailbox)).await?;
             // The commit would be refused, but the code must not even see the results of another holder's steps.
             if self.kept.age().is_none_or(|age| age >= self.shared.settings.lease) {
                 Box::pin(self.owner.check_unchanged()).await?;
@@ -100,6 +101,7 @@ impl Hold {
                 Some(HistoryEvent::ContinuedAsNew { .. }) => true,
                 _ => {
                     machine.has_locals()
+                        || self.owner.awaits_backlog(turn)
                         || (!machine.is_closed() && machine.open_activities() > 0 && expects_results)
                 }
             }

@@ -2,10 +2,12 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use outlast_client::{Error, HistoryEvent, Instance, InstanceId, ParentEnd, Payload, Status};
+use outlast_client::{
+    DeadLetterCause, Error, HistoryEvent, Instance, InstanceId, ParentEnd, Payload, Status,
+};
 use outlast_core::{
-    backend::{Backend, QueueQuery, Scan, Section},
-    engine::{Code, Identity, Machine, Record, Undone, guest::roster},
+    backend::{Backend, Change, Expect, Key, Op, QueueQuery, Scan, Section, TaskStart},
+    engine::{Code, Errand, Identity, Job, Machine, Record, Undone, guest::roster},
 };
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -163,11 +165,43 @@ pub(crate) async fn history(world: &Arc<World>, id: &InstanceId) -> Result<(), E
     Ok(())
 }
 
+/// No event is malformed and no operation is missing in a run. Each dead letter is discarded, and the tasks that
+/// remove idempotency keys are brought forward, which is as good as waiting a week.
+pub(crate) async fn dead_letters(world: &World) -> Result<(), Error> {
+    use DeadLetterCause::{NoRecipient, OperationFailed, Unread};
+    for letter in world.oracle.dead_letters().list().page_size(1000).await?.dead_letters {
+        world.check(
+            matches!(letter.cause, Unread | NoRecipient | OperationFailed),
+            format_args!("{letter:?} is kept"),
+        );
+        world.count("dead letters");
+        world.oracle.dead_letters().discard(letter.id).await?;
+    }
+    let touched = world.notes.lock().touched.clone();
+    for id in touched {
+        for task in world.store.tasks(Scan::new(id.clone(), 100)).await? {
+            if task.schedule.token.is_none()
+                && matches!(Job::read(&task)?, Job::Errand(Errand::ExpireKeys(_)))
+            {
+                let now = Op::AddTask {
+                    key: task.key,
+                    route: task.route,
+                    body: task.body,
+                    start: TaskStart::At(0),
+                };
+                world.store.write(Change::new(id.clone(), Expect::Any).op(now).into()).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Something that the store still holds, if there is anything. The roster of names is meant to stay.
 pub(crate) async fn leftover(world: &World) -> Result<Option<String>, Error> {
     let (store, touched) = (&world.store, world.notes.lock().touched.clone());
-    for id in touched.into_iter().filter(|id| *id != roster::holder()) {
-        let scan = || Scan::new(id.clone(), 1).keys_only();
+    for id in touched {
+        let first = if id == roster::holder() { Key::new(1 << 60, 0) } else { Key::MIN };
+        let scan = || Scan::new(id.clone(), 1).range(first, Key::MAX).keys_only();
         let kept = [
             ("a head", store.instance(&id).await?.is_some()),
             ("a task", !store.tasks(scan()).await?.is_empty()),

@@ -1,6 +1,14 @@
 //! The life of one instance, as its client leads it and races it.
 
-use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use outlast_client::{
     Client, Error, Failure, HistoryEvent, IfExists, Instance, InstanceId, Keys, Priority, Status, TimerOrigin,
@@ -40,6 +48,8 @@ struct Life {
     fate: Fate,
     program: Program,
     timeout: Option<Duration>,
+    /// How many of its events have been acknowledged.
+    acknowledged: AtomicU64,
 }
 
 /// Gives the ids of the instances that it has started.
@@ -70,7 +80,7 @@ pub(crate) async fn lead(world: Arc<World>, id: String) -> Result<Vec<String>, E
             restarted?;
         }
         world.count("restarts");
-        life.raise_the_rest().await?;
+        life.raise_after_history().await?;
         life.finish(false).await?;
     } else if life.fate == Fate::Repeat
         && let Some(rerun) = life.rerun().await?
@@ -91,13 +101,16 @@ impl Life {
             Scope { depth: 0, retries: fate == Retry, repeats: fate == Repeat, breaks: fate == Repeat };
         let mut program = Program::random(dice, scope);
         program.ops.extend((matches!(fate, Cancel | TimeOut) && dice.chance(500)).then_some(Op::Hang));
+        // Its event comes while earlier attempts fail, and only the last attempt reads it.
+        let reads_last = fate == Retry && !program.fails && dice.chance(500);
+        program.ops.extend(reads_last.then_some(Op::Receive { timeout: false }));
         let timeout = match fate {
             TimeOut => Some(dice.millis(1..=8000)),
             Repeat if dice.chance(300) => Some(dice.millis(10_000..=14_000)),
             _ => dice.chance(100).then_some(Duration::from_secs(86_400)),
         };
         world.log(format_args!("{id} is to {fate:?} within {timeout:?}, and run {program:?}"));
-        Self { world: world.clone(), id: id.to_owned(), fate, program, timeout }
+        Self { world: world.clone(), id: id.to_owned(), fate, program, timeout, acknowledged: 0.into() }
     }
 
     /// Returns how many events it has raised on the way.
@@ -137,12 +150,13 @@ impl Life {
         for n in numbers {
             sleep(dice.millis(0..=dice.pick(&[0, 30, 2000]))).await;
             client.raise(&self.id, FROM_CLIENT, (n, padding(self.program.padding))).await?;
+            self.acknowledged.store(n + 1, Relaxed);
             self.world.count("events");
         }
         Ok(())
     }
 
-    /// Raises the events that the history has never had. Any that it has had, the engine must keep.
+    /// Raises the events that have not been acknowledged. Any that has, the engine must keep.
     async fn raise_the_rest(&self) -> Result<(), Error> {
         // A new event could overtake those that a rewind is still sending again.
         let id = InstanceId::new(&self.id)?;
@@ -155,6 +169,11 @@ impl Life {
         {
             sleep(Duration::from_millis(50)).await;
         }
+        self.raise(self.acknowledged.load(Relaxed)..self.program.events()).await.or_else(unless_ended)
+    }
+
+    /// For a restart or a rerun, which has only the events that its history begins with.
+    async fn raise_after_history(&self) -> Result<(), Error> {
         let mut next = 0;
         for event in self.world.oracle.history(&self.id).await? {
             match event {
@@ -165,7 +184,8 @@ impl Life {
                 _ => {}
             }
         }
-        self.raise(next..self.program.events()).await.or_else(unless_ended)
+        self.acknowledged.store(next, Relaxed);
+        self.raise_the_rest().await
     }
 
     async fn meddle(&self, suspends: bool) -> Result<(), Error> {
@@ -322,8 +342,14 @@ impl Life {
             Err(Error::Invalid(_)) => return Ok(None),
             Err(error) => return Err(error),
         }
-        let rerun = Self { world: world.clone(), id: new_id, program: self.program.clone(), ..*self };
-        rerun.raise_the_rest().await?;
+        let rerun = Self {
+            world: world.clone(),
+            id: new_id,
+            program: self.program.clone(),
+            acknowledged: 0.into(),
+            ..*self
+        };
+        rerun.raise_after_history().await?;
         rerun.finish(false).await?;
         Ok(Some(rerun.id))
     }

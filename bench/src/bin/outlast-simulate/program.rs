@@ -121,7 +121,7 @@ pub(crate) struct Program {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Scope {
     pub(crate) depth: u32,
-    /// It will be retried, which loses the events that an attempt has taken in.
+    /// It will be retried, and the next attempt does not get the events that an attempt has read.
     pub(crate) retries: bool,
     /// It will be rewound and rerun. So it chooses no ids, and needs no event that only a child can send.
     pub(crate) repeats: bool,

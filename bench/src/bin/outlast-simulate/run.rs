@@ -72,6 +72,7 @@ async fn play(world: &Arc<World>) -> Result<(), Error> {
         let_late_writes_land(world).await;
         // A sender that was overtaken can still create an entity, which then holds nothing.
         world.oracle.entities().clean().await?;
+        audit::dead_letters(world).await?;
         leftover = audit::leftover(world).await?;
         if leftover.is_none() {
             break;

@@ -5,12 +5,13 @@ use super::{
     state,
 };
 use crate::{
-    Failure, HistoryEvent, Payload, Timestamp, Uuid,
+    DeadLetter, DeadLetterCause, Failure, HistoryEvent, Payload, Timestamp, UnreadEvent, Uuid,
     commit::{
         Owner,
         dispatch::Outbox,
         guest::{Action, Imprint, TurnTicket},
     },
+    dead_letter::Kind,
     entity::{Mail, Request},
     format::{Chore, Record},
     history::{Log, Position},
@@ -30,12 +31,16 @@ pub struct Batch {
     state: Payload,
     front: Front,
     deliveries: u32,
+    /// The places of the operations that no release has ever registered.
+    unknown: Vec<usize>,
+    /// The places of those that only read.
+    read_only: Vec<usize>,
 }
 
 /// What the operations of a batch did. None of it has been checked against the limits.
 #[derive(Debug, Default)]
 pub struct Outcome {
-    /// One for each operation, in order.
+    /// One for each operation, in order. If one has stalled the entity, they stop before it.
     pub results: Vec<Result<Payload, Failure>>,
     /// The state after the last. If it is absent, the entity has none.
     pub state: Payload,
@@ -67,12 +72,13 @@ impl Batch {
                     front.standing.suspects = 0;
                     let text = format!("the operation was delivered {most} times without an outcome");
                     let failure = Failure::new(Failure::TOO_MANY_DELIVERIES, text);
-                    front.requests.pop().and_then(|request| reply(owner, &request, Err(failure)))
+                    let cause = DeadLetterCause::OperationFailed;
+                    front.requests.pop().and_then(|request| conclude(owner, &request, Err(failure), cause))
                 }
                 Verdict::Run => return Self::new(owner, front, deliveries).await.map(Some),
                 Verdict::Lock(holder, rest) => front.lock(owner, holder, rest).await?,
                 Verdict::Release => front.release(),
-                Verdict::Wait => front.fit(owner).await.map(|()| None)?,
+                Verdict::Wait | Verdict::Schedule(_) => front.fit(owner).await.map(|()| None)?,
                 Verdict::Drop | Verdict::Sweep(_) => None,
             };
             owner.take_in(front, mail.into_iter().map(HistoryEvent::mail).collect(), true).await?;
@@ -97,7 +103,8 @@ impl Batch {
 
     async fn new(owner: &Owner, front: Front, deliveries: u32) -> Result<Self, Fault> {
         let state = state::load(&owner.store, &owner.id, &owner.record).await?;
-        Ok(Self { ticket: TurnTicket::new(owner, front.at, front.extent), state, front, deliveries })
+        let ticket = TurnTicket::new(owner, front.at, front.extent);
+        Ok(Self { ticket, state, front, deliveries, unknown: Vec::new(), read_only: Vec::new() })
     }
 
     /// What stands for this batch.
@@ -120,6 +127,23 @@ impl Batch {
         &self.front.requests
     }
 
+    /// Says that the operation at `place` fails because no release has ever registered it.
+    pub fn note_unknown(&mut self, place: usize) {
+        self.unknown.push(place);
+    }
+
+    /// Says that the operation at `place` has neither set the state nor sent anything.
+    pub fn note_read_only(&mut self, place: usize) {
+        self.read_only.push(place);
+    }
+
+    /// The same for an SDK's only operation, if `outcome` shows it. Of several, it does not say which did what.
+    pub fn infer_read_only(&mut self, outcome: &Outcome) {
+        if outcome.results.len() == 1 && outcome.state == self.state && outcome.actions.is_empty() {
+            self.note_read_only(0);
+        }
+    }
+
     /// The outcome in which every operation fails, and nothing changes.
     pub fn failed(&self, failure: Failure) -> Outcome {
         let results = vec![Err(failure); self.front.requests.len()];
@@ -127,13 +151,23 @@ impl Batch {
     }
 
     /// Commits the batch and sends out what it did. It keeps the lease only if it `may_keep` it and more is waiting.
-    pub async fn commit(self, owner: &mut Owner, mut outcome: Outcome, may_keep: bool) -> Result<(), Fault> {
+    /// The operations that have no result stay in line.
+    pub async fn commit(
+        mut self,
+        owner: &mut Owner,
+        mut outcome: Outcome,
+        may_keep: bool,
+    ) -> Result<(), Fault> {
+        if outcome.results.is_empty() {
+            return Ok(());
+        }
+        self.front.truncate(outcome.results.len());
         // Only a guest can get this far with such a state, and it does not say which operation made it.
         if let Err(invalid) = outcome.state.check(format_args!("the state of {:?}", owner.id), PAYLOAD_BYTES)
         {
             outcome = self.failed(invalid.into());
         }
-        let Self { mut front, state: before, .. } = self;
+        let Self { mut front, state: before, unknown, read_only, .. } = self;
         if outcome.state != before {
             front.pages = front.standing.set_state(&owner.store, owner.record.execution, outcome.state);
         }
@@ -141,21 +175,39 @@ impl Batch {
         // Before the replies, so that a caller's next operation comes after whatever this one has sent.
         let mut events: Vec<_> =
             outcome.actions.into_iter().filter_map(|action| event(owner, action)).collect();
-        let replies =
-            front.requests.iter().zip(outcome.results).filter_map(|(request, it)| reply(owner, request, it));
-        events.extend(replies.map(HistoryEvent::mail));
+        for (place, (request, result)) in front.requests.iter().zip(outcome.results).enumerate() {
+            let cause = if unknown.contains(&place) {
+                DeadLetterCause::UnknownOperation
+            } else {
+                DeadLetterCause::OperationFailed
+            };
+            let mail = conclude(owner, request, result, cause).map(|mail| match mail {
+                Mail::DeadLetter(letter, _) => Mail::DeadLetter(letter, place as u32),
+                Mail::Reply(caller, Ok(output)) if read_only.contains(&place) => {
+                    Mail::Reading(caller, output)
+                }
+                other => other,
+            });
+            events.extend(mail.map(HistoryEvent::mail));
+        }
         owner.take_in(front, events, may_keep).await
     }
 }
 
-/// Nobody waits for a signal, so its failure is only logged.
-fn reply(owner: &Owner, request: &Request, result: Result<Payload, Failure>) -> Option<Mail> {
+/// A call gets its reply. Nobody waits for a signal, so one that has failed becomes a dead letter with this `cause`.
+pub(super) fn conclude(
+    owner: &Owner,
+    request: &Request,
+    result: Result<Payload, Failure>,
+    cause: DeadLetterCause,
+) -> Option<Mail> {
     let Some(caller) = request.caller() else {
-        if let Err(failure) = result {
-            let (operation, kind) = (&request.operation, failure.kind());
-            tracing::warn!(entity = %owner.id, operation, kind, "an operation that was signalled has failed");
-        }
-        return None;
+        let (failure, signal) =
+            (result.err()?, UnreadEvent::new(request.operation.clone(), request.input.clone()));
+        let letter =
+            DeadLetter::event(&owner.id, signal, cause, format!("{}: {}", failure.kind(), failure.message()));
+        let letter = DeadLetter { kind: Kind::Signal, sender: request.sender().cloned(), ..letter };
+        return Some(Mail::DeadLetter(Box::new(letter), 0));
     };
     let checked = |output: Payload| {
         output.check(format_args!("the result of operation {:?}", request.operation), PAYLOAD_BYTES)?;
@@ -185,7 +237,7 @@ fn event(owner: &Owner, mut action: Action) -> Option<HistoryEvent> {
 
 impl Owner {
     /// Commits like a turn, with `events` as a new history whose only use is to be the outbox.
-    async fn take_in(
+    pub(super) async fn take_in(
         &mut self,
         front: Front,
         events: Vec<HistoryEvent>,

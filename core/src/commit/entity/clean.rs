@@ -100,6 +100,8 @@ impl Owner {
             let next = Record { ending: None, duty: None, stall: None, ..self.record.clone() };
             return self.write(Some(next), Vec::new(), keep).await.map(|()| false);
         }
+        // A move of the hub copies nothing that has no head.
+        self.save_keys().await?;
         let removals = self.remove_spent_pages().await?;
         self.write_all(None, removals, true).await?;
         if !self.store.applied(self.fenced()?.delete()).await?

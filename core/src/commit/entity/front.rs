@@ -1,6 +1,6 @@
 //! Reads the messages that an entity must see to next, and decides what becomes of them.
 
-use std::time::Duration;
+use std::{mem::discriminant, time::Duration};
 
 use crate::{
     HistoryEvent, InstanceId, Parent, Timestamp,
@@ -33,6 +33,8 @@ pub(super) enum Verdict {
     Run,
     /// It is moved to the backlog.
     Wait,
+    /// It is an operation for this later time, and becomes a timer.
+    Schedule(Timestamp),
     /// It is the release of a lock that the entity does not hold, or is not meant for an entity.
     Drop,
     /// The lock is taken, and the request passed on to these.
@@ -57,6 +59,8 @@ pub(super) struct Front {
     /// The time of its clock, or of its latest operation that was scheduled.
     pub(super) at: Timestamp,
     pub(super) has_more: bool,
+    /// After each of the requests: how many ops there are, where the backlog starts, and the extent.
+    ends: Vec<(usize, u64, Extent)>,
 }
 
 impl Front {
@@ -79,12 +83,19 @@ impl Front {
             extent: Extent::default(),
             at: now,
             has_more: is_behind || line.len() >= limit,
+            ends: Vec::new(),
         };
         let (count, mut taken, mut input_bytes) = (line.len(), 0, 0);
         for (key, message) in line {
             let mail = open(owner, &message).await?;
-            let verdict = judge(&front.standing, mail.as_ref());
-            if taken > 0 && verdict != front.verdict {
+            let verdict = match &mail {
+                // A timer and a page of the backlog have other groups, and are due.
+                Some(Mail::Operation(Request { at: Some(at), .. })) if key.group == 0 => {
+                    Verdict::Schedule(*at)
+                }
+                mail => judge(&front.standing, mail.as_ref()),
+            };
+            if taken > 0 && discriminant(&verdict) != discriminant(&front.verdict) {
                 break;
             }
             let mut ops = removal(key, &message.content);
@@ -93,6 +104,13 @@ impl Front {
                 Verdict::Wait => {
                     let place = keys::backlog(front.standing.backlog.end);
                     ops = vec![Op::RemoveMessage(key), Op::PutPage(place, message.encode())];
+                }
+                Verdict::Schedule(at) => {
+                    let timer = Message { at, ..message }.encode();
+                    ops = vec![
+                        Op::RemoveMessage(key),
+                        Op::SetTimer(keys::scheduled(at, front.standing.scheduled), timer),
+                    ];
                 }
                 _ if is_behind => ops.last_mut().into_iter().for_each(|last| *last = Op::RemovePage(key)),
                 _ => {}
@@ -109,18 +127,20 @@ impl Front {
             match verdict {
                 Verdict::Sweep(_) => return Ok(Some(Self { verdict, ops, has_more: true, ..front })),
                 Verdict::Wait => front.standing.backlog.end += 1,
+                Verdict::Schedule(_) => front.standing.scheduled += 1,
                 _ if is_behind => front.standing.backlog.start = key.index.cast_unsigned() + 1,
                 _ => {}
             }
             let is_alone = match verdict {
                 Verdict::Run => front.standing.suspects > 0,
-                Verdict::Wait | Verdict::Drop => !is_small,
+                Verdict::Wait | Verdict::Schedule(_) | Verdict::Drop => !is_small,
                 _ => true,
             };
             front.at = front.at.max(request.as_ref().and_then(|request| request.at).unwrap_or_default());
             front.requests.extend(request);
             front.ops.extend(ops);
             front.extent.add(key);
+            front.ends.push((front.ops.len(), front.standing.backlog.start, front.extent));
             (front.verdict, taken) = (verdict, taken + 1);
             if is_alone {
                 break;
@@ -130,20 +150,34 @@ impl Front {
         Ok((taken > 0).then_some(front))
     }
 
-    /// Cuts up a message that is to be set aside, if its sender had larger limits and it does not fit a page.
+    /// Leaves all operations but the first `count`, which is at least 1, in line.
+    pub(super) fn truncate(&mut self, count: usize) {
+        if count < self.requests.len() {
+            let ops;
+            (ops, self.standing.backlog.start, self.extent) = self.ends[count - 1];
+            self.ops.truncate(ops);
+            self.requests.truncate(count);
+            self.has_more = true;
+        }
+    }
+
+    /// Cuts up a message that is to become a page or a timer, if its sender had larger limits and it does not fit.
     pub(super) async fn fit(&mut self, owner: &Owner) -> Result<(), Fault> {
-        let [removal, Op::PutPage(key, body)] = &self.ops[..] else { return Ok(()) };
+        let [removal, moved @ (Op::PutPage(key, body) | Op::SetTimer(key, body))] = &self.ops[..] else {
+            return Ok(());
+        };
         let mut parcel = Parcel::message(&owner.store, &owner.id, &Message::decode(body)?);
         if !parcel.needs_upload() {
             return Ok(());
         } else if !parcel.upload(&owner.store, Expect::Revision(owner.revision)).await? {
             return Err(Fault::Lost);
         }
-        let as_page = |op| match op {
-            Op::Post(stub) | Op::SetTimer(_, stub) => Op::PutPage(*key, stub),
+        let in_place = |op| match op {
+            Op::Post(stub) if matches!(moved, Op::SetTimer(..)) => Op::SetTimer(*key, stub),
+            Op::Post(stub) => Op::PutPage(*key, stub),
             other => other,
         };
-        self.ops = parcel.change.ops.into_iter().map(as_page).chain([removal.clone()]).collect();
+        self.ops = parcel.change.ops.into_iter().map(in_place).chain([removal.clone()]).collect();
         Ok(())
     }
 

@@ -9,12 +9,14 @@ mod clean;
 mod front;
 mod locks;
 mod send;
+mod stall;
 mod state;
 
 pub use batch::{Batch, Outcome};
 pub use clean::{Cleaning, Tidied, clean};
 pub use send::signal;
 pub(super) use send::welcome;
+pub use stall::{SetAside, resume, set_aside};
 pub use state::read_state;
 
 pub use crate::entity::{

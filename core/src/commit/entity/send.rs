@@ -1,36 +1,34 @@
 //! Sends to an entity, which comes to be when it is first sent something.
 
 use crate::{
-    ExecutionId, InstanceId, Payload, Timestamp,
-    backend::{Change, Expect, LeaseChange, Op, Scan, Section},
-    commit::{MOST_RACES, Owner, contended, parcel::Parcel},
+    ExecutionId, InstanceId,
+    backend::{Change, Expect, LeaseChange},
+    commit::{MOST_RACES, Owner, contended, events::Receipt, parcel::Parcel},
     entity::{Mail, Origin, Request, entity_parts},
-    format::{Duty, Message, Record, keys},
+    format::{Duty, Message, Record},
+    names::Addressed,
     store::{Fault, Store},
 };
 
-/// Sends an operation from a client. Its receipt makes it count once, and outlasts the entity.
-pub async fn signal(
-    store: &Store,
-    id: &InstanceId,
-    operation: String,
-    input: Payload,
-    at: Option<Timestamp>,
-) -> Result<(), Fault> {
-    let now = store.now();
-    let request = Request { operation, input, origin: Origin::Client(now), at };
-    let message = Message::mail(now, Mail::Operation(request));
-    let receipt = keys::receipt(now, store.environment().random());
-    for _ in 0..MOST_RACES {
-        let insert = Op::InsertPage(receipt, Default::default());
-        if Parcel::message(store, id, &message).deliver(store, Some(insert)).await?
-            || !store.scan(Section::Pages, Scan::new(id.clone(), 1).range(receipt, receipt)).await?.is_empty()
-        {
-            return Ok(());
-        }
-        welcome(store, id).await?;
+/// Sends an operation from a client. Its receipt makes it count once, and outlasts the entity. With a `key`, it does
+/// nothing if a signal for the same operation has had that key.
+pub async fn signal(store: &Store, signal: Addressed, key: Option<&str>) -> Result<(), Fault> {
+    let Addressed { entity: id, operation, input, at } = signal;
+    let receipt = Receipt::new(store, &id, &operation, key);
+    if receipt.is_repeat(store).await? {
+        return Ok(());
     }
-    Err(contended(id))
+    let request = Request { operation, input, origin: Origin::Client(receipt.sent_at), at };
+    let message = Message::mail(receipt.sent_at, Mail::Operation(request));
+    for _ in 0..MOST_RACES {
+        if Parcel::message(store, &id, &message).deliver(store, Some(receipt.insert())).await?
+            || receipt.is_stored(store).await?
+        {
+            return receipt.schedule_expiry(store).await;
+        }
+        welcome(store, &id).await?;
+    }
+    Err(contended(&id))
 }
 
 /// Makes an entity that has refused a message take the next one, unless it is removed again in between.

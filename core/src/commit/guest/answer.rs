@@ -318,7 +318,7 @@ impl End {
             }
             Self::Continued { input, unread, version } => {
                 version.iter().try_for_each(|version| StartOptions::check_version(version))?;
-                let unread = unread.into_iter().map(|(name, data)| UnreadEvent { name, data }).collect();
+                let unread = unread.into_iter().map(|(name, data)| UnreadEvent::new(name, data)).collect();
                 HistoryEvent::ContinuedAsNew { input: checked(input, "the next input")?, unread, version }
             }
         })

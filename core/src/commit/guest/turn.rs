@@ -37,6 +37,7 @@ impl GuestTurn {
     pub async fn open(owner: &mut Owner, now: Timestamp) -> Result<Option<Self>, Fault> {
         // The room for one result is for removing the ticket.
         let mut intake = Intake::read(owner, 1).await?;
+        intake.separate_events(&owner.record);
         let notes = intake.take_notes();
         let at = now.max(intake.not_before()).max(owner.record.updated_at + TICK);
         let ticket = TurnTicket::new(owner, at, intake.extent());
@@ -141,6 +142,7 @@ impl GuestTurn {
             has_open_calls,
             late_results: 0,
             lapses,
+            mailbox: Default::default(),
         })
     }
 }

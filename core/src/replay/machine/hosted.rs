@@ -130,8 +130,8 @@ impl Hosted {
         self.0.begin_turn(at, false)?;
         for news in news {
             match self.input(news) {
-                Some(HistoryEvent::EventRaised { name, data }) if self.0.keeps_events => {
-                    late.push(UnreadEvent { name, data });
+                Some(HistoryEvent::EventRaised { name, data, .. }) if self.0.keeps_events => {
+                    late.push(UnreadEvent::new(name, data));
                 }
                 Some(input) => self.0.deliver(input)?,
                 None => {}
@@ -173,7 +173,7 @@ impl Hosted {
     fn input(&self, news: News) -> Option<HistoryEvent> {
         let (step, outcome) = match news {
             News::Outcome(step, outcome) => (step, outcome),
-            News::Event(name, data) => return Some(HistoryEvent::EventRaised { name, data }),
+            News::Event(name, data) => return Some(HistoryEvent::raised(name, data)),
             News::Receipt(step) => return Some(HistoryEvent::ReceiptArrived { step, delivered: true }),
         };
         let open = *self.0.shared.state.lock().open.get(&step)?;

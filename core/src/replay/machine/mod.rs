@@ -197,6 +197,11 @@ impl Machine {
         self.shared.state.lock().custom_status.clone()
     }
 
+    /// A view of the events that it keeps and waits for.
+    pub fn mailbox(&self) -> super::MailboxView {
+        super::MailboxView(self.shared.clone())
+    }
+
     /// When its next timer is due.
     pub fn next_timer(&self) -> Option<Timestamp> {
         self.by_time.first().map(|&(fire_at, _)| fire_at)
