@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::{
+    dead_letter::Excerpt,
     input::{self, Json},
     output::{Exit, Format, Table, safe, spinner},
     pages::{Listing, Paging},
@@ -56,6 +57,19 @@ enum Command {
         /// Run it at this time: 2h for two hours from now, or a date
         #[arg(long, value_name = "TIME", value_parser = parse::future)]
         at: Option<Timestamp>,
+        /// An idempotency key. For seven days, sending the operation again with this key does nothing
+        #[arg(long)]
+        key: Option<String>,
+    },
+    /// Has a stalled entity tried again now
+    Resume {
+        /// The entity, as @NAME@KEY
+        id: String,
+    },
+    /// Sets aside the operation that has stalled an entity: a signal becomes a dead letter, and a call fails
+    SetAside {
+        /// The entity, as @NAME@KEY
+        id: String,
     },
     /// Removes entities that hold nothing, and releases locks whose holders are gone
     Clean,
@@ -63,7 +77,8 @@ enum Command {
 
 impl Entities {
     pub(crate) async fn run(self) -> Result<()> {
-        let (entities, format) = (self.store.client().await?.entities(), self.format);
+        let client = self.store.client().await?;
+        let (entities, format) = (client.entities(), self.format);
         match self.command {
             Command::List { name, id_prefix, paging } => {
                 // One that has no state yet may be the very one that is stuck.
@@ -74,7 +89,8 @@ impl Entities {
                 let missing = || Exit::NotFound.because(format_args!("no entity has the id {id:?}"));
                 let found = entities.get(&id).await?.ok_or_else(missing)?;
                 let state = entities.payload(Ok(found.id.clone())).await?;
-                format.print(&view::Entity::new(&found, state.clone()), || {
+                let letters = Excerpt::read(&client, &found.id).await;
+                format.print(&letters.beside(view::Entity::new(&found, state.clone())), || {
                     let mut table = Table::new(&[]);
                     table.field("Entity", Some(&found.id));
                     table.field("State", Some(state.text().unwrap_or("none")));
@@ -82,16 +98,35 @@ impl Entities {
                     table.field("Locked by", found.locked_by.as_ref());
                     table.field("Backlog", Some(found.backlog).filter(|backlog| *backlog > 0));
                     table.field("Changed", Some(phrase::moment(found.updated_at)));
-                    table.render()
+                    letters.add_to(&mut table);
+                    table.render() + &advice(&found)
                 })
             }
-            Command::Signal { id, operation, input, at } => {
+            Command::Signal { id, operation, input, at, key: idempotency_key } => {
                 let id = parse_entity_id(&id).map_err(Error::from)?;
                 let (name, key) = entity_parts(&id).unwrap_or_default();
                 let target = Operation::<(), Json, ()>::named(Entity::named(name), &operation).key(key);
                 let target = at.into_iter().fold(target, outlast_client::Target::at);
-                entities.signal(target, input::read(input.as_deref())?).await?;
+                let input = input::read(input.as_deref())?;
+                match idempotency_key {
+                    Some(key) => entities.signal_once(target, input, key).await?,
+                    None => entities.signal(target, input).await?,
+                }
                 format.print(&json!({"id": id.as_str()}), || safe(format_args!("{id}: sent {operation}")))
+            }
+            Command::Resume { id } => {
+                entities.resume(&id).await?;
+                format.print(&json!({"id": id}), || safe(format_args!("{id}: resumed")))
+            }
+            Command::SetAside { id } => {
+                let operation = entities.set_aside(&id).await?;
+                format.print(&view::BlockingOperation::from(&operation), || {
+                    let outcome = match &operation.caller {
+                        Some(caller) => format!("The call by {caller} has failed"),
+                        None => "It is now a dead letter".to_owned(),
+                    };
+                    safe(format_args!("{id}: set {} aside. {outcome}", operation.name))
+                })
             }
             Command::Clean => {
                 let spinner = spinner("Cleaning");
@@ -104,6 +139,20 @@ impl Entities {
             }
         }
     }
+}
+
+/// Commands to paste for a stalled entity, each with its reason as a shell's comment.
+fn advice(entity: &EntitySummary) -> String {
+    if entity.stall_reason.is_none() {
+        return String::new();
+    }
+    let (id, mut table) = (phrase::argument(&entity.id), Table::new(&[]));
+    table.row([
+        &format!("outlast entity resume {id}"),
+        "# once the code is fixed or rolled back, try again now",
+    ]);
+    table.row([&format!("outlast entity set-aside {id}"), "# or take the operation out of the way"]);
+    format!("\n\n{}", table.render())
 }
 
 impl Listing for ListEntities {

@@ -2,6 +2,7 @@
 
 mod access;
 mod bulk;
+mod dead_letter;
 mod doctor;
 mod entity;
 mod filter;
@@ -86,6 +87,8 @@ enum Command {
     Schedule(schedule::Schedules),
     /// Shows and signals entities
     Entity(entity::Entities),
+    /// Lists the events and signals that could not be delivered, sends them again, and discards them
+    DeadLetter(dead_letter::DeadLetters),
     /// Shows counts by status and the backlog, live
     Top(top::Top),
     /// Checks a store's reach, schema and durability settings
@@ -127,6 +130,7 @@ impl Command {
             Self::Purge(purge) => purge.run().await,
             Self::Schedule(schedules) => schedules.run().await,
             Self::Entity(entities) => entities.run().await,
+            Self::DeadLetter(letters) => letters.run().await,
             Self::Top(top) => top.run().await,
             Self::Doctor(doctor) => doctor.run().await,
             Self::Migrate(migrate) => migrate.run().await,

@@ -198,6 +198,8 @@ impl Exit {
             Some(Error::NotFound { .. } | Error::NoSuchExecution { .. } | Error::NoSuchSchedule { .. }) => {
                 Self::NotFound
             }
+            Some(Error::NoSuchDeadLetter { .. }) => Self::NotFound,
+            Some(Error::NotStalled { .. }) => Self::Conflict,
             Some(
                 Error::AlreadyExists { .. }
                 | Error::ScheduleExists { .. }

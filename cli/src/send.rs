@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use outlast_client::{Event, Status};
-use serde_json::value::RawValue;
+use serde_json::{json, value::RawValue};
 
 use crate::{
     input,
@@ -23,6 +23,9 @@ pub(crate) struct Raise {
     /// What it carries: JSON, @FILE, or - for standard input
     #[arg(long, value_name = "JSON|@FILE|-", allow_negative_numbers = true)]
     input: Option<String>,
+    /// An idempotency key. For seven days, raising the event again with this key does nothing
+    #[arg(long)]
+    key: Option<String>,
     #[command(flatten)]
     store: StoreArgs,
     #[command(flatten)]
@@ -52,8 +55,13 @@ impl Raise {
     pub(crate) async fn run(self) -> Result<()> {
         let data = input::read(self.input.as_deref())?;
         let client = self.store.client().await?;
-        client.raise(&self.id, Event::named(&self.event), data).await?;
-        let instance = show::find(&client, &self.id).await?;
+        let raise = client.raise(&self.id, Event::named(&self.event), data);
+        self.key.into_iter().fold(raise, outlast_client::Raise::key).await?;
+        // A repeat succeeds even after a purge.
+        let Some(instance) = client.get(&self.id).await? else {
+            let text = || safe(format_args!("{}: raised {}. It has since been purged", self.id, self.event));
+            return self.format.print(&json!({"id": self.id}), text);
+        };
         self.format.print(&show::json(&instance), || {
             let delay = match instance.status {
                 status @ (Status::Suspended | Status::Stalled) => {

@@ -35,8 +35,9 @@ impl Show {
     pub(crate) async fn run(self) -> Result<()> {
         let client = self.store.client().await?;
         let instance = find(&client, &self.id).await?;
+        let letters = crate::dead_letter::Excerpt::read(&client, &instance.id).await;
         if self.format.json {
-            return print_json(&json(&instance));
+            return print_json(&letters.beside(json(&instance)));
         }
         let history = if matches!(instance.status, Status::Completed | Status::Terminated | Status::Cancelled)
         {
@@ -61,6 +62,7 @@ impl Show {
             let backlog = client.counts().await.map(|counts| counts.backlog).unwrap_or_default();
             table.field("Backlog", Some(unserved(&instance, &open, &backlog)));
         }
+        letters.add_to(&mut table);
         facts(&mut table, &instance, if self.full { usize::MAX } else { PAYLOAD_CHARACTERS });
         print(format_args!("{}\n\n{}", table.render(), advice(&instance, culprit, &open)))
     }

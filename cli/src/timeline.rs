@@ -151,6 +151,7 @@ impl Line<'_> {
             Event::TimerFired { .. } => step("fired", none),
             Event::TimerCancelled { .. } => step("withdrawn", none),
             Event::EventRaised { name, data, .. } => (format!("event {name} arrived"), text(data)),
+            Event::EventSetAside { name, reason, .. } => (format!("event {name} set aside"), reason.clone()),
             Event::EventSent { instance, data, .. } => step("sent", format!("to {instance} {}", text(data))),
             Event::Suspended { .. } => own("suspended", none),
             Event::Resumed { .. } => own("resumed", none),

@@ -13,6 +13,7 @@ macro_rules! tested_docs {
 tested_docs! {
     readme: "README.md",
     backends: "docs/backends.md",
+    dead_letters: "docs/dead-letters.md",
     entities: "docs/entities.md",
     graphs: "docs/graphs.md",
     guide: "docs/guide.md",

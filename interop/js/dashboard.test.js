@@ -184,6 +184,23 @@ describe("the dashboard", () => {
     await tab.payload("State").getByText("42").waitFor();
   });
 
+  it("sets aside the signal that stalls an entity, sends it again and discards it", async (t) => {
+    await fetch(`${hub.url}api/v1/entities/@stock@garbled/operations/adjust`, { method: "POST", body: `"many"` });
+    const tab = await hub.open(t, "#/entities/%40stock%40garbled");
+    for (const verb of ["Send again", "Discard"]) {
+      await tab.becomes("Stalled");
+      await tab.act("Set aside");
+      await tab.region("Dead letters").getByRole("link", { name: "adjust" }).click();
+      await tab.payload("Data").getByText("many").waitFor();
+      await tab.sees("has the wrong shape");
+      await tab.act(verb);
+      await tab.page.getByLabel("Search by the whole id of a target").fill("@stock@garbled");
+      await tab.sees("No dead letter matches.");
+      await tab.page.goto(`${hub.url}#/entities/%40stock%40garbled`);
+    }
+    await tab.becomes("No state");
+  });
+
   it("asks for a token, offers only what that allows, and tells when the server is gone", async (t) => {
     const tokens = hub.write("tokens", "ann ann-s3cret read,raise_event\n");
     const { url, child } = await hub.serve(["--tokens-file", tokens]);

@@ -15,10 +15,11 @@ const HELP = [
   ["g i", "Go to the instances"],
   ["g s", "Go to the schedules"],
   ["g e", "Go to the entities"],
+  ["g d", "Go to the dead letters"],
   ["Esc", "Leave a field or a dialog"],
   ["?", "Show this list"],
 ];
-const SECTIONS = new Map([["i", "instances"], ["s", "schedules"], ["e", "entities"]]);
+const SECTIONS = new Map([["i", "instances"], ["s", "schedules"], ["e", "entities"], ["d", "dead_letters"]]);
 
 let previous = "";
 

@@ -57,12 +57,17 @@ export class Listing {
       Previous: from && this.#before.has(from) ? changed({ after: this.#before.get(from) }) : null,
       Next: this.#next && changed({ after: this.#next }),
     };
-    const head = h("tr", {}, this.columns.map(([title, width]) => h("th", { scope: "col", "--width": width }, title)));
-    const table = h("table", {}, h("thead", {}, head), h("tbody", {}, this.items.map((item) => this.#row(item))));
     return [
-      this.items.length > 0 ? h("div", { class: "scroll" }, table) : empty(this.#next ? "None so far. There is more to search on the next page." : nothing),
+      this.items.length > 0 ? this.table() : empty(this.#next ? "None so far. There is more to search on the next page." : nothing),
       (from || this.#next) && pager(`${this.items.length} on this page`, links),
     ];
+  }
+
+  /** The items, with no links to other pages of them. */
+  table() {
+    const head = h("tr", {}, this.columns.map(([title, width]) => h("th", { scope: "col", "--width": width }, title)));
+    const rows = this.items?.map((item) => this.#row(item));
+    return h("div", { class: "scroll" }, h("table", {}, h("thead", {}, head), h("tbody", {}, rows)));
   }
 
   /** @param {Item} item */

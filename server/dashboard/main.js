@@ -7,6 +7,7 @@ import { words } from "./format.js";
 import { onKey } from "./keys.js";
 import { keepFresh } from "./live.js";
 import { notices } from "./notices.js";
+import { deadLetterPage, deadLettersPage } from "./pages/dead-letters.js";
 import { entitiesPage, entityPage } from "./pages/entities.js";
 import { instancePage } from "./pages/instance.js";
 import { instancesPage } from "./pages/instances.js";
@@ -23,6 +24,7 @@ const SECTIONS = new Map([
   ["instances", { all: instancesPage, one: instancePage }],
   ["schedules", { all: schedulesPage, one: schedulePage }],
   ["entities", { all: entitiesPage, one: entityPage }],
+  ["dead_letters", { all: deadLettersPage, one: deadLetterPage }],
 ]);
 /** How long a search waits for the next letter. */
 const TYPING = 200;

@@ -133,6 +133,18 @@ export interface Schedule {
   input?: unknown;
 }
 
+export interface DeadLetter {
+  id: string;
+  target: string;
+  kind: "event" | "signal";
+  name: string;
+  data: unknown;
+  cause: string;
+  reason: string;
+  sender: string | null;
+  at: string;
+}
+
 export interface Entity {
   id: string;
   name: string;

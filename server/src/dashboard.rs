@@ -41,6 +41,7 @@ const ASSETS: &[(&str, &str)] = embed![
     "main.js",
     "notices.js",
     "pages/counts.js",
+    "pages/dead-letters.js",
     "pages/entities.js",
     "pages/instance.js",
     "pages/instances.js",

@@ -2,6 +2,7 @@
 
 mod access;
 mod bulk;
+mod dead_letters;
 mod depot;
 mod diagnosis;
 mod doctor;

@@ -57,6 +57,7 @@ const MILESTONES = new Map([
   ["inputs_accepted", ["running", "suspended"]],
   ["cancel_requested", ["cancelled", "idle"]],
   ["event_raised", ["event", "running"]],
+  ["event_set_aside", ["event", "stalled"]],
   ["event_sent", ["event", "idle"]],
   ["entity_signalled", ["entity", "idle"]],
   ["lock_released", ["lock", "idle"]],

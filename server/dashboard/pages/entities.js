@@ -1,7 +1,7 @@
 // The list of entities, and one entity with its state.
 
 import { get, hasStatus, path, post } from "../api.js";
-import { ask, field, input, jsonField } from "../dialog.js";
+import { ask, atOnce, field, input, jsonField } from "../dialog.js";
 import { h } from "../dom.js";
 import { ago, moment, number } from "../format.js";
 import { checked } from "../json.js";
@@ -10,6 +10,7 @@ import { badge, button, card, facts, heading, headingOfOne, link, quiet, search,
 import { payload } from "../payload.js";
 import { address, current } from "../route.js";
 import { may } from "../session.js";
+import { deadLettersOf } from "./dead-letters.js";
 
 /** @import { Entity, Page } from "../types.js" */
 
@@ -45,12 +46,14 @@ export function entitiesPage() {
 export function entityPage(id) {
   /** @type {Entity | null} */
   let entity = null;
+  const letters = deadLettersOf(id);
   return {
     async load(signal) {
       entity = await get(path("entities", id), {}, signal).catch((error) => {
         if (hasStatus(error, 404)) entity = null;
         throw error;
       });
+      await letters.load(signal);
     },
     view() {
       if (!entity) return headingOfOne(id, null, null);
@@ -62,10 +65,19 @@ export function entityPage(id) {
         "Locked by": locked_by && link("instances", locked_by),
         Backlog: backlog > 0 && number(backlog),
       });
+      const resume = atOnce(() => post(path("entities", id, "resume")).then(() => `Resumed ${id}.`));
+      const actions = [
+        may("raise_event") && button("Signal", () => signal(id), { drawing: "event" }),
+        stall_reason && may("steer") && [
+          button("Resume", resume, { kind: "primary", drawing: "running" }),
+          button("Set aside", () => setAside(id), { kind: "danger", drawing: "cancelled" }),
+        ],
+      ];
       return [
-        headingOfOne(id, standing(entity), may("raise_event") && button("Signal", () => signal(id), { drawing: "event" })),
-        stall_reason && stallAlarm(stall_reason, "Its operations wait, and nothing is lost."),
+        headingOfOne(id, standing(entity), actions),
+        stall_reason && stallAlarm(stall_reason, "Its operations wait, and nothing is lost. It goes on when a worker with working code takes it."),
         card("Details", h("div", { class: "padded stack" }, details, payload("State", state))),
+        letters.view(),
       ];
     },
   };
@@ -82,12 +94,23 @@ function standing({ stall_reason, locked_by, has_state }) {
 function signal(id) {
   ask({
     title: `Signal ${id}`,
-    text: "It runs the operation in its turn. If that fails, only the worker's log says so.",
+    text: "It runs the operation in its turn. If that fails, it is kept as a dead letter.",
     fields: [field("Operation", input("name", { required: true })), jsonField("Input", "input")],
     verb: "Signal",
     async act({ name, input }) {
       await post(path("entities", id, "operations", name), checked("input", input));
       return `Sent ${name}.`;
     },
+  });
+}
+
+/** @param {string} id */
+function setAside(id) {
+  ask({
+    title: `Set aside the operation that blocks ${id}?`,
+    text: "Those behind it then run. A signal becomes a dead letter, which can be sent again. A call fails, and its caller is told.",
+    verb: "Set aside",
+    isDangerous: true,
+    act: async () => `Set ${(await post(path("entities", id, "set-aside"))).name} aside.`,
   });
 }

@@ -11,6 +11,7 @@ import { badge, card, cardHead, chip, empty, facts, failureAlarm, headingOfOne, 
 import { payload } from "../payload.js";
 import { address, numberIn } from "../route.js";
 import { may } from "../session.js";
+import { deadLettersOf } from "./dead-letters.js";
 import { instanceListing, lifetime } from "./instances.js";
 
 /** @import { Instance, Page } from "../types.js" */
@@ -20,6 +21,7 @@ const ADVICE = "Nothing is lost. It goes on when a worker with working code take
 /** @param {string} id @returns {Page} */
 export function instancePage(id) {
   const children = instanceListing(10);
+  const letters = deadLettersOf(id);
   /** @type {Instance | null} */
   let instance = null;
   /** @type {Reader | null} */
@@ -43,7 +45,7 @@ export function instancePage(id) {
     async load(signal) {
       instance = await read(signal);
       const history = may("read_history") && readHistory(instance, signal);
-      const [hasMore] = await Promise.all([history, children.load(path("instances", id, "children"), {}, signal)]);
+      const [hasMore] = await Promise.all([history, children.load(path("instances", id, "children"), {}, signal), letters.load(signal)]);
       return hasMore;
     },
     view() {
@@ -53,6 +55,7 @@ export function instancePage(id) {
         instance.stall_reason && stallAlarm(instance.stall_reason, ADVICE),
         instance.failure && failureAlarm(instance.failure),
         card("Details", h("div", { class: "padded" }, details(instance))),
+        letters.view(),
         reader && graphCards(reader.graphs),
         reader && timelineCard(instance, reader),
         !may("read_history") && card("Timeline", cardHead("Timeline"), empty("You lack the permission to read histories.")),

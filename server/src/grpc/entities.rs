@@ -24,7 +24,9 @@ pub(super) async fn signal(call: Call, request: proto::SignalEntityRequest) -> R
     check_name("the operation's name", &operation)?;
     input.check(format_args!("the input of operation {operation:?}"), PAYLOAD_BYTES)?;
     let sent = Addressed { entity, operation, input, at: request.scheduled_time.map(from_time) };
-    Ok(call.hub.client.entities().signal_with(Ok(sent)).await?)
+    // An SDK that sends a request again keeps its id.
+    let key = Some(request.request_id).filter(|id| !id.is_empty());
+    Ok(call.hub.client.entities().signal_with(Ok(sent), key).await?)
 }
 
 /// To the SDKs, an entity with no state does not exist.

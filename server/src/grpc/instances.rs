@@ -119,7 +119,8 @@ fn found(instance: Option<Instance>, request: &proto::GetInstanceRequest) -> pro
 
 pub(super) async fn raise(call: Call, request: proto::RaiseEventRequest) -> Result<(), Refusal> {
     let raising = call.hub.client.raise(request.instance_id, Event::<()>::named(request.name), ());
-    unless_ended(raising.verbatim(payload(request.input)).await)
+    // To the SDKs, an event for an instance that has ended is no error.
+    Ok(raising.verbatim(payload(request.input)).keep_if_ended().await?)
 }
 
 pub(super) async fn terminate(call: Call, request: proto::TerminateRequest) -> Result<(), Refusal> {

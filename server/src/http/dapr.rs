@@ -165,9 +165,15 @@ async fn get(State(api): State<Api>, Id(id): Id) -> Reply {
     Ok(json(&DaprInstance::from(&instance.ok_or_else(|| Refusal::missing(&id))?))?)
 }
 
-async fn raise(State(api): State<Api>, Id(id): Id, Name(name): Name, body: Body) -> Reply {
+async fn raise(
+    State(api): State<Api>,
+    Id(id): Id,
+    Name(name): Name,
+    key: super::Idempotency,
+    body: Body,
+) -> Reply {
     let raise = api.client.raise(id, Event::named(name), ()).verbatim(verbatim(&body)?);
-    raise.await.map(accepted).map_err(failed("ERR_RAISE_EVENT_WORKFLOW"))
+    key.apply(raise).await.map(accepted).map_err(failed("ERR_RAISE_EVENT_WORKFLOW"))
 }
 
 async fn pause(State(api): State<Api>, Id(id): Id) -> Reply {

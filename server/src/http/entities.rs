@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema, openapi::Required};
 
 use super::{
-    Api, Problem, Route,
+    Api, Idempotency, Problem, Route,
     reply::{Reply, done, json},
     request::{Body, Id, Name, Paging, Query},
 };
 use crate::{
-    Permission::{Purge, RaiseEvent, Read},
-    view::{Entity, EntityPage, Json, Time},
+    Permission::{Purge, RaiseEvent, Read, Steer},
+    view::{BlockingOperation, Entity, EntityPage, Json, Time},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -29,8 +29,15 @@ pub(super) fn routes() -> Vec<Route> {
         Route::post("/api/v1/entities/{id}/operations/{name}", RaiseEvent, signal)
             .named("signal_entity", "Sends an operation to an entity, which need not exist")
             .parameters::<Timing>()
+            .idempotent()
             .body::<Json>(Required::False)
             .acknowledges(),
+        Route::post("/api/v1/entities/{id}/resume", Steer, resume)
+            .named("resume_entity", "Has a stalled entity tried again now")
+            .acknowledges(),
+        Route::post("/api/v1/entities/{id}/set-aside", Steer, set_aside)
+            .named("set_aside_operation", "Sets aside the operation that has stalled an entity")
+            .gives::<BlockingOperation>(200, "A signal is now a dead letter, and a call has failed"),
         Route::post("/api/v1/bulk/clean-entities", Purge, clean)
             .named(
                 "clean_entities",
@@ -82,13 +89,26 @@ async fn signal(
     Id(id): Id,
     Name(operation): Name,
     Query(timing): Query<Timing>,
+    idempotency: Idempotency,
     body: Body,
 ) -> Reply {
     let (id, input) = (parse_entity_id(&id)?, body.payload()?);
     let (name, key) = entity_parts(&id).unwrap_or_default();
     let target = Operation::<(), Json, ()>::named(outlast_client::Entity::named(name), operation).key(key);
     let target = timing.at.into_iter().fold(target, |target, time| target.at(time.0));
-    Ok(api.client.entities().signal(target, input).await.map(done)?)
+    let sent = match idempotency.key {
+        Some(key) => api.client.entities().signal_once(target, input, key).await,
+        None => api.client.entities().signal(target, input).await,
+    };
+    Ok(sent.map(done)?)
+}
+
+async fn resume(State(api): State<Api>, Id(id): Id) -> Reply {
+    Ok(api.client.entities().resume(id).await.map(done)?)
+}
+
+async fn set_aside(State(api): State<Api>, Id(id): Id) -> Reply {
+    json(&BlockingOperation::from(&api.client.entities().set_aside(id).await?))
 }
 
 async fn clean(State(api): State<Api>) -> Reply {

@@ -2,8 +2,10 @@
 
 mod cloud_events;
 mod dapr;
+mod dead_letters;
 mod entities;
 mod history;
+mod idempotency;
 mod instances;
 mod operations;
 pub(crate) mod port;
@@ -24,6 +26,7 @@ use axum::{
     http::{Method, StatusCode},
     routing::any,
 };
+use idempotency::Idempotency;
 use outlast_client::Client;
 use outlast_core::engine::route::DEFAULT_QUEUE;
 pub(crate) use problem::Problem;
@@ -112,6 +115,7 @@ fn table() -> Vec<Route> {
         steer::routes(),
         schedules::routes(),
         entities::routes(),
+        dead_letters::routes(),
         cloud_events::routes(),
         dapr::routes(),
         operations::routes(),

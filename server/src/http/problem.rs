@@ -57,6 +57,8 @@ impl From<Error> for Problem {
             Error::NotFound { .. } | Error::NoSuchExecution { .. } | Error::NoSuchSchedule { .. } => {
                 StatusCode::NOT_FOUND
             }
+            Error::NoSuchDeadLetter { .. } => StatusCode::NOT_FOUND,
+            Error::NotStalled { .. } => StatusCode::CONFLICT,
             Error::AlreadyExists { .. }
             | Error::ScheduleExists { .. }
             | Error::Ended { .. }

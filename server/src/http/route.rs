@@ -115,6 +115,12 @@ impl Route {
         self
     }
 
+    /// Says that it takes the header `Idempotency-Key`.
+    pub(super) fn idempotent(self) -> Self {
+        let header = super::Idempotency::into_params(|| Some(ParameterIn::Header));
+        Self { operation: header.into_iter().fold(self.operation, OperationBuilder::parameter), ..self }
+    }
+
     /// For a route whose form someone else has laid down, and may add to.
     pub(crate) fn lenient(mut self) -> Self {
         self.rules.ignores_other_parameters = true;

@@ -36,6 +36,7 @@ pub(super) fn routes() -> Vec<Route> {
                 "raise_or_start",
                 "Sends an event, and starts its instance if there is none. It also takes `raise_event`",
             )
+            .idempotent()
             .body::<EventOrStart>(Required::True)
             .acknowledges(),
         Route::post("/api/v1/instances/{id}/restart", Create, restart)
@@ -211,6 +212,7 @@ async fn raise_or_start(
     Id(id): Id,
     Name(name): Name,
     request: HeaderMap,
+    key: super::Idempotency,
     Fields(EventOrStart { data, start }): Fields<EventOrStart>,
 ) -> Reply {
     caller.require(RaiseEvent)?;
@@ -221,7 +223,7 @@ async fn raise_or_start(
     }
     let (orchestration, input) = start.into_call(&api, &request);
     let raise = api.client.raise(id, Event::named(name), data.unwrap_or_default());
-    Ok(raise.or_start(orchestration, input).await.map(done)?)
+    Ok(key.apply(raise).or_start(orchestration, input).await.map(done)?)
 }
 
 async fn restart(

@@ -19,6 +19,7 @@ pub(super) fn routes() -> Vec<Route> {
     vec![
         Route::post("/api/v1/instances/{id}/events/{name}", RaiseEvent, raise)
             .named("raise", "Sends an event to an instance that has not ended")
+            .idempotent()
             .body::<Json>(Required::False)
             .acknowledges(),
         Route::post("/api/v1/instances/{id}/suspend", Steer, suspend)
@@ -67,9 +68,15 @@ struct Purged {
     count: u64,
 }
 
-async fn raise(State(api): State<Api>, Id(id): Id, Name(name): Name, body: Body) -> Reply {
+async fn raise(
+    State(api): State<Api>,
+    Id(id): Id,
+    Name(name): Name,
+    key: super::Idempotency,
+    body: Body,
+) -> Reply {
     let raise = api.client.raise(id, Event::named(name), body.payload()?);
-    Ok(raise.await.map(done)?)
+    Ok(key.apply(raise).await.map(done)?)
 }
 
 async fn suspend(State(api): State<Api>, Id(id): Id) -> Reply {

@@ -38,6 +38,20 @@ pub struct EntityPage {
     pub next: Option<String>,
 }
 
+/// The operation that was taken out of a stalled entity's way.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct BlockingOperation {
+    pub name: String,
+    /// The instance whose call has now failed. A signal has none, and is now a dead letter.
+    pub caller: Option<String>,
+}
+
+impl From<&outlast_client::BlockingOperation> for BlockingOperation {
+    fn from(operation: &outlast_client::BlockingOperation) -> Self {
+        Self { name: operation.name.clone(), caller: operation.caller.as_ref().map(ToString::to_string) }
+    }
+}
+
 impl Entity {
     pub fn new(summary: &outlast_client::EntitySummary, state: Payload) -> Self {
         Self { summary: summary.into(), state: Json(state) }

@@ -136,6 +136,7 @@ impl Event {
             E::TimerFired { step, .. } => of_step("timer_fired", step),
             E::TimerCancelled { step, fire_at, .. } => of_step("timer_cancelled", step).due(Some(*fire_at)),
             E::EventRaised { name, data, .. } => of("event_raised").call(name, data),
+            E::EventSetAside { name, data, .. } => of("event_set_aside").call(name, data),
             E::EventSent { step, instance, name, data, .. } => {
                 of_step("event_sent", step).to(instance).call(name, data)
             }

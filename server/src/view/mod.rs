@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "a field is described where its name does not say enough")]
 
 mod counts;
+mod dead_letter;
 mod entity;
 mod event;
 mod graph;
@@ -11,7 +12,8 @@ mod schedule;
 mod values;
 
 pub use counts::Counts;
-pub use entity::{Entity, EntityPage, EntitySummary};
+pub use dead_letter::{DeadLetter, DeadLetterPage};
+pub use entity::{BlockingOperation, Entity, EntityPage, EntitySummary};
 pub use event::{Event, HistoryPage};
 pub use graph::Graph;
 pub use instance::{Instance, Page, Parent, Summary};

@@ -4,6 +4,7 @@ mod access;
 mod bad_input;
 mod clients;
 mod dapr;
+mod dead_letters;
 mod entities;
 mod functions;
 mod host;

@@ -16,7 +16,7 @@ use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema, openapi::Required};
 
 use super::{
-    Api, Problem, Route,
+    Api, Idempotency, Problem, Route,
     reply::{Reply, json},
     request::{Body, Name, Query},
     start::Options,
@@ -35,7 +35,8 @@ pub(super) fn routes() -> Vec<Route> {
             .named("cloud_event_start", "Starts an instance, once, for a CloudEvent or a plain body")
             .parameters::<Placing>(),
         delivery(Route::post("/api/v1/cloudevents/raise/{name}", RaiseEvent, raise))
-            .named("cloud_event_raise", "Raises an event for a CloudEvent or a plain body"),
+            .named("cloud_event_raise", "Raises an event, once, for a CloudEvent or a plain body")
+            .idempotent(),
     ]
 }
 
@@ -97,6 +98,7 @@ async fn raise(
     State(api): State<Api>,
     Name(name): Name,
     Query(naming): Query<Naming>,
+    header: Idempotency,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
@@ -105,7 +107,12 @@ async fn raise(
         Some(id) => id,
         None => naming.prefixed(delivery.attribute("subject")?),
     };
-    api.client.raise(&id, Event::named(name), delivery.data).await?;
+    // A broker that delivers an event again keeps its source and id, whatever it does with the headers.
+    let key = match (delivery.attribute("source"), delivery.attribute("id")) {
+        (Ok(source), Ok(id)) => Idempotency { key: Some(hex_digest(&identity(source, id))) },
+        _ => header,
+    };
+    key.apply(api.client.raise(&id, Event::named(name), delivery.data)).await?;
     json(&Delivered { status: "SUCCESS", id, created: false })
 }
 
@@ -135,16 +142,29 @@ impl Naming {
         format!("{}{id}", self.id_prefix.as_deref().unwrap_or_default())
     }
 
-    /// Different events get different ids, since the last colon is always the one between source and id.
+    /// Different events get different ids.
     fn unique(&self, source: &str, id: &str) -> String {
-        let joined = format!("{source}:{}", id.replace('%', "%25").replace(':', "%3A"));
+        let joined = identity(source, id);
         let readable = self.prefixed(&joined);
         if InstanceId::startable(&readable).is_ok() {
             return readable;
         }
-        let hash = digest(&SHA256, joined.as_bytes());
-        self.prefixed(&hash.as_ref().iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().concat())
+        self.prefixed(&hex_digest(&joined))
     }
+}
+
+/// Different events give different texts, since the last colon is always the one between source and id.
+fn identity(source: &str, id: &str) -> String {
+    format!("{source}:{}", id.replace('%', "%25").replace(':', "%3A"))
+}
+
+fn hex_digest(text: &str) -> String {
+    digest(&SHA256, text.as_bytes())
+        .as_ref()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect::<Vec<_>>()
+        .concat()
 }
 
 fn field(data: &Json, path: &str) -> Option<String> {

@@ -2,6 +2,7 @@
 
 mod cloud_events;
 mod dapr;
+mod dead_letters;
 mod history;
 mod instances;
 mod mounting;

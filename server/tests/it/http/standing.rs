@@ -89,7 +89,7 @@ async fn an_entity_is_signalled_read_listed_and_cleaned_away() {
     let entity = until(read).await;
     assert_eq!([&entity["key"], &entity["state"]], [&json!("a/b"), &json!(2)]);
 
-    site.post("entities/@counter@empty/operations/add", json!("no number")).await.is(204);
+    site.post("entities/@counter@empty/operations/unknown", 1).await.is(204);
     let keys = async |query| each(&site.get(&format!("entities?{query}")).await.json()["entities"], "key");
     assert_eq!(keys("name=COUNTER").await, ["a/b"]);
     assert_eq!(keys("with_empty=true&id_prefix=@counter@e").await, ["empty"]);
