@@ -271,12 +271,14 @@ pub(crate) async fn a_dropped_wait_sets_aside_the_same_events_on_replay(rig: Rig
 
 pub(crate) async fn unread_events_are_kept_once_through_a_crash_at_every_write(rig: Rig) {
     rig.rule("Through a crash at any write of a terminate, each unread event becomes one dead letter.");
-    let (rig, large, _worker) = (&rig, &random_text(2500), fragile(rig.worker(), true).start().unwrap());
+    let (rig, large) = (&rig, &random_text(2500));
     at_every_cut(6, |id, cut| async move {
+        let worker = fragile(rig.worker(), true).start().unwrap();
         rig.client.start(FRAGILE.id(&id), 0).await.unwrap();
         raise(rig, &id, NOTE, &["a", large]).await;
         recorded(rig, &id, 2).await;
-        rig.client.suspend(&id).await.unwrap();
+        // A worker would take the lease from a slow client, and finish the job before the cut.
+        worker.shutdown().await;
         raise(rig, &id, NOTE, &["b", large, "c"]).await;
         let mortal = Mortal::new(rig.store.backend.clone(), cut);
         let died =
