@@ -52,7 +52,11 @@ impl Owner {
         };
         if own == call && !is_rejoin {
             return Ok(Reuse::Reports);
-        } else if holder.status() != Status::Completed || !is_same_work || child.runs_anew || holder.is_superseded {
+        } else if holder.status() != Status::Completed
+            || !is_same_work
+            || child.runs_anew
+            || holder.is_superseded
+        {
             return Ok(Reuse::RunAgain);
         }
         let read = |at| HistoryReader::new(&self.store, &self.id, holder.execution, &holder.log, at).one();

@@ -64,15 +64,21 @@ impl Owner {
             }
         };
         self.prepare_children(&draft.events).await?;
-self.clear_execution().await?;
-        let mut next = Record { ending: None, is_superseded: false, is_due: true, rewound_at: Some(at), ..self.next_record(at) };
+        self.clear_execution().await?;
+        let mut next = Record {
+            ending: None,
+            is_superseded: false,
+            is_due: true,
+            rewound_at: Some(at),
+            ..self.next_record(at)
+        };
         next.undone.push(draft.undone);
         next.start_timeout(at);
         next.reopen_in_schedule();
         self.append(next, draft.events, Vec::new(), &[], false).await.map(|_| Steered::Done)
     }
 
-        /// Readies the ended children that a rewind with these events calls again. One that is slow to report its end would
+    /// Readies the ended children that a rewind with these events calls again. One that is slow to report its end would
     /// report it to the rewound parent. One that is to run anew must know that, in case the parent ends again first.
     async fn prepare_children(&self, events: &[HistoryEvent]) -> Result<(), Fault> {
         for event in events {

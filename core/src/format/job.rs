@@ -46,6 +46,9 @@ pub enum Errand {
     /// Fire the timer of this execution and step, once nothing of this child runs any more.
     #[n(5)]
     AwaitWindDown(#[n(0)] ExecutionId, #[n(1)] u32, #[n(2)] crate::InstanceId),
+    /// Remove the idempotency keys of the events and signals that were sent before this time.
+    #[n(10)]
+    ExpireKeys(#[n(0)] crate::Timestamp),
 }
 
 /// Which of an execution's children are cancelled. One that is to run on never is.

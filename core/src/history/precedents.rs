@@ -276,8 +276,8 @@ impl Evidence<'_> {
         let unsure: HashSet<_> = unsure.flat_map(|undo| undo.steps).collect();
         let is_in_doubt = |call: &&Call<'_>| {
             // An operation that fails changes nothing. An activity may have had its effect, and lost the reply.
-let is_operation = matches!(call.event, HistoryEvent::EntityCalled { .. });
-let may_be_refund = bad_news.is_some_and(|news| news < call.place)
+            let is_operation = matches!(call.event, HistoryEvent::EntityCalled { .. });
+            let may_be_refund = bad_news.is_some_and(|news| news < call.place)
                 && call.compensation().is_none()
                 && !self.calls.is_undone(call)
                 && (call.has_changed_something() || (call.completed_at.is_none() && !is_operation));

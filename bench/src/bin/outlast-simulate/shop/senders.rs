@@ -36,10 +36,13 @@ pub(super) async fn till(ctx: Context, wanted: u64) -> Result<()> {
 pub(super) async fn deposit(shop: &Shop) -> Result<(), Error> {
     let (world, dice, id) = (&shop.world, &shop.world.dice, TILL_ID);
     let deposits: Vec<_> = (1..=dice.pick(&[0, 2, 7])).collect();
-    let trouble = Trouble { takes: dice.millis(0..=500), failures: dice.pick(&[0, 3, 6]), loses_reply: false };
+    let trouble =
+        Trouble { takes: dice.millis(0..=500), failures: dice.pick(&[0, 3, 6]), loses_reply: false };
     shop.bank.open(id, 0, [(Service::Deposit, trouble)].into());
-    insist(world, "start", |client| client.start(TILL.id(id), deposits.len() as u64).if_exists(IfExists::Skip))
-        .await?;
+    insist(world, "start", |client| {
+        client.start(TILL.id(id), deposits.len() as u64).if_exists(IfExists::Skip)
+    })
+    .await?;
     let mut garbled = 0;
     for &value in &deposits {
         if dice.chance(200) {
@@ -61,7 +64,10 @@ pub(super) async fn deposit(shop: &Shop) -> Result<(), Error> {
         let is_garbled = letters.iter().all(|letter| letter.cause == DeadLetterCause::Malformed);
         if !crate::audit::has_work(world, &InstanceId::new(id)?).await? {
             let is_right = is_garbled && letters.len() == garbled;
-            world.check(is_right, format_args!("{garbled} events were garbled, and the dead letters are {letters:?}"));
+            world.check(
+                is_right,
+                format_args!("{garbled} events were garbled, and the dead letters are {letters:?}"),
+            );
             return Ok(());
         }
         sleep(world.lease).await;
@@ -83,7 +89,8 @@ async fn raise(shop: &Shop, key: &str, data: impl serde::Serialize + Copy) -> Re
 async fn rewind_till(shop: &Shop) -> Result<(), Error> {
     let (world, id) = (&shop.world, TILL_ID);
     let failure = world.oracle.get(id).await?.and_then(|till| till.failure);
-    world.check(failure.as_ref().is_none_or(|it| it.kind() == DOWN), format_args!("the till has {failure:?}"));
+    world
+        .check(failure.as_ref().is_none_or(|it| it.kind() == DOWN), format_args!("the till has {failure:?}"));
     sleep(world.a_while()).await;
     match insist(world, "rewind", |client| client.rewind(id)).await {
         Err(Error::NotFailed { .. }) => Ok(()),
