@@ -6,7 +6,7 @@
 
 use super::{NewInstance, Owner, Rewind, Steered};
 use crate::{
-    HistoryEvent, ParentEnd, Status,
+    HistoryEvent, Parent, ParentEnd, Status,
     format::Record,
     history::{HistoryReader, Position, StepKind, StepRef},
     store::Fault,
@@ -47,6 +47,7 @@ impl Owner {
             return match own {
                 _ if own == call => Ok(Reuse::Reports),
                 _ if own.execution != call.execution && (is_same_work || was_abandoned) => Ok(Reuse::Wait),
+                _ if is_rejoin && is_later_attempt(own, call) => Ok(Reuse::Wait),
                 _ => taken(),
             };
         };
@@ -55,21 +56,26 @@ impl Owner {
         } else if holder.status() != Status::Completed || !is_same_work || child.runs_anew {
             return Ok(Reuse::RunAgain);
         }
-        let read = |at| HistoryReader::new(&self.store, &self.id, holder.execution, &holder.log, at).one();
-        let first = holder.execution.numbered(holder.first_number());
-        let started = match first {
-            _ if first == holder.execution => Some(read(Position::default()).await?),
-            _ if own == call || first.number() < holder.oldest_kept_execution() => None,
-            _ => Some(HistoryReader::earlier(&self.store, &self.id, first).one().await?),
-        };
-        match read(last).await? {
-            HistoryEvent::Completed { output }
-                if own == call || started.is_some_and(|started| child.is_like(&started)) =>
-            {
+        match HistoryReader::new(&self.store, &self.id, holder.execution, &holder.log, last).one().await? {
+            HistoryEvent::Completed { output } if own == call || self.began_like(child).await? => {
                 Ok(Reuse::Tell(HistoryEvent::ChildCompleted { step: call.step, output }))
             }
             _ => taken(),
         }
+    }
+
+    /// Whether this instance is known to have begun with the name and the input of `child`.
+    async fn began_like(&self, child: &NewInstance) -> Result<bool, Fault> {
+        let (store, id, holder) = (&self.store, &self.id, &self.record);
+        let first = holder.execution.numbered(holder.first_number());
+        let started = if first == holder.execution {
+            HistoryReader::new(store, id, first, &holder.log, Position::default()).one().await?
+        } else if first.number() < holder.oldest_kept_execution() {
+            return Ok(false);
+        } else {
+            HistoryReader::earlier(store, id, first).one().await?
+        };
+        Ok(child.is_like(&started))
     }
 
     /// Has this instance, which has ended, go on as `child`. Gives what to tell the parent if it must not.
@@ -80,8 +86,14 @@ impl Owner {
     ) -> Result<Option<HistoryEvent>, Fault> {
         let (Some(own), Some(call)) = (self.record.parent.clone(), &child.parent) else { return Ok(None) };
         let is_same_work = parent.is_attempt(own.execution) && !child.runs_anew;
-        if own == *call && is_same_work && matches!(self.record.status(), Status::Failed | Status::Terminated)
-        {
+        let can_go_on = is_same_work && matches!(self.record.status(), Status::Failed | Status::Terminated);
+        if can_go_on && (own == *call || (is_later_attempt(&own, call) && self.began_like(child).await?)) {
+            if own != *call {
+                // From now on it reports to the step that was sent again.
+                self.settle(true).await?;
+                let next = Record { parent: Some(call.clone()), ..self.record.clone() };
+                self.write(Some(next), Vec::new(), true).await?;
+            }
             match self.rewind(Rewind::default(), self.store.now()).await? {
                 Steered::Done => return self.settle(false).await.map(|()| None),
                 Steered::Unsafe(hazard) => {
@@ -109,4 +121,10 @@ impl Owner {
         self.replace(&new, &mut Vec::new()).await?;
         self.settle(false).await.map(|()| None)
     }
+}
+
+/// Whether `own` is a step that came after `call`. A rewind of the parent can go back to a call's first attempt, while
+/// the child still belongs to the last.
+fn is_later_attempt(own: &Parent, call: &Parent) -> bool {
+    own.execution == call.execution && own.step > call.step
 }

@@ -65,7 +65,7 @@ struct Retries<'a> {
     /// The call whose pause the last event ended.
     resumed: Option<usize>,
     /// The calls of an SDK that have failed, by what a later attempt has in common with them.
-    failed: HashMap<(&'a str, Option<&'a str>), Vec<usize>>,
+    failed: HashMap<(&'a str, &'a str), Vec<usize>>,
     timers: HashMap<u32, (usize, &'a HistoryEvent)>,
     turns: Vec<usize>,
     /// The turns in which an SDK's call failed and was later tried again. Their timers are its pauses.
@@ -229,10 +229,13 @@ impl<'a> Retries<'a> {
     }
 }
 
-fn likeness(event: &HistoryEvent) -> Option<(&str, Option<&str>)> {
+/// Microsoft's SDK for Python gives an empty input to the later attempts of a call that has none.
+fn likeness(event: &HistoryEvent) -> Option<(&str, &str)> {
     match event {
         HistoryEvent::ActivityScheduled { name, input, guest: Some(_), .. }
-        | HistoryEvent::ChildScheduled { name, input, guest: Some(_), .. } => Some((name, input.text())),
+        | HistoryEvent::ChildScheduled { name, input, guest: Some(_), .. } => {
+            Some((name, input.text().unwrap_or_default()))
+        }
         _ => None,
     }
 }

@@ -277,9 +277,9 @@ fn fingerprint(event: &HistoryEvent) -> Option<[u8; 16]> {
 }
 
 impl Payload {
-    /// Its text, with each object's keys in order if it is JSON.
+    /// Its text, with each object's keys in order if it is JSON. An SDK's empty text is no value.
     pub(crate) fn canonical(&self) -> String {
-        let text = self.text().unwrap_or("null");
+        let text = self.text().filter(|text| !text.is_empty()).unwrap_or("null");
         serde_json::from_str::<serde_json::Value>(text).map_or_else(
             |_| text.to_owned(),
             |mut value| {
