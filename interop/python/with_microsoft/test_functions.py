@@ -64,10 +64,10 @@ def test_the_example_greets_and_counts(keep):
             )
             done = exchange(entity.split("@")[1], "entityTrigger", batch, pb.EntityBatchResult)
             states[entity] = done.entityState
-            past += [
-                *new,
-                pb.HistoryEvent(eventId=action.id, eventSent=pb.EventSentEvent(name=action.sendEvent.name)),
-            ]
+            event = pb.EventSentEvent(
+                instanceId=entity, name=action.sendEvent.name, input=action.sendEvent.data
+            )
+            past += [*new, pb.HistoryEvent(eventId=action.id, eventSent=event)]
             news = helpers.new_event_raised_event(
                 sent["id"], json.dumps({"result": done.results[0].success.result.value})
             )

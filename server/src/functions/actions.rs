@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use outlast_core::{
-    ExecutionId, Failure, HistoryEvent, InstanceId, Payload, Result, Timestamp,
+    ExecutionId, Failure, HistoryEvent, InstanceId, ParentEnd, Payload, Result, Timestamp,
     engine::hosted::{News, Note, Summons},
 };
 
@@ -97,7 +97,10 @@ impl Actions {
             HistoryEvent::ChildScheduled { terms, .. } if terms.timeout().is_some() => {
                 return Err(beyond("give a child a timeout"));
             }
-            HistoryEvent::ChildScheduled { terms, .. } if terms.on_parent_end() != Default::default() => {
+            // Every child is `CancelIfAbandoned` by default. What becomes of such a one is left to the host.
+            HistoryEvent::ChildScheduled { terms, .. }
+                if !matches!(terms.on_parent_end(), ParentEnd::RunOn | ParentEnd::CancelIfAbandoned) =>
+            {
                 return Err(beyond("end a child with its parent"));
             }
             HistoryEvent::CancelSent { .. } => return Err(beyond("cancel an instance")),
