@@ -66,7 +66,14 @@ impl Restart {
             if self.from_step.is_some() {
                 return Err(Invalid::malformed("a rerun", "has no dry run").into());
             }
-            Ok(self.plan().await?.1)
+            let plan = self.plan().await?.1;
+            let new_id = self.new_id?;
+            if new_id != self.id?
+                && let Some(holder) = self.client.record(&new_id).await?
+            {
+                return Err(Error::AlreadyExists { id: new_id, status: holder.status() });
+            }
+            Ok(plan)
         });
         planning.await
     }

@@ -21,6 +21,8 @@ pub struct Summary {
     pub status: Status,
     /// Why it is stalled, if it is.
     pub stall_reason: Option<String>,
+    /// Whether it is a retry that waits to be told [which keys to use](crate::Client::resume_with_keys).
+    pub awaits_keys: bool,
     /// What its code last set with `set_custom_status`.
     pub custom_status: Payload,
     /// Its current execution.
@@ -74,6 +76,7 @@ impl Summary {
             status: record.status(),
             ended_at: record.ended_at(),
             stall_reason: record.stall_reason().map(str::to_owned),
+            awaits_keys: !record.status().is_ended() && record.doubt.is_some(),
             name: record.name,
             version: record.version,
             custom_status: record.custom_status,

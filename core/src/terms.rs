@@ -33,6 +33,18 @@ pub enum ParentEnd {
     CancelIfAbandoned,
 }
 
+impl ParentEnd {
+    /// As one word, in snake case.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::RunOn => "run_on",
+            Self::Cancel => "cancel",
+            Self::Terminate => "terminate",
+            Self::CancelIfAbandoned => "cancel_if_abandoned",
+        }
+    }
+}
+
 /// The options that an instance was started with. It is cheap to clone.
 #[derive(Clone, Default)]
 pub struct Terms(Option<Arc<Fields>>);

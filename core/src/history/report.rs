@@ -122,6 +122,33 @@ impl StepKind {
     }
 }
 
+impl Hazard {
+    /// Its kind as one word, in snake case.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Forgets(_) => "forgets",
+            Self::Compensated(_) => "compensated",
+            Self::PurgedChild(_) => "purged_child",
+            Self::ChildStopping(_) => "child_stopping",
+            Self::KeysInDoubt(_) => "keys_in_doubt",
+            Self::AwaitsKeys(_) => "awaits_keys",
+            Self::LiveDescendant(_) => "live_descendant",
+            Self::CallsLeftOpen => "calls_left_open",
+        }
+    }
+
+    /// The steps that it is about.
+    pub fn steps(&self) -> &[StepRef] {
+        match self {
+            Self::Forgets(steps) | Self::KeysInDoubt(steps) => steps,
+            Self::Compensated(step) | Self::PurgedChild(step) | Self::ChildStopping(step) => {
+                std::slice::from_ref(step)
+            }
+            Self::AwaitsKeys(_) | Self::LiveDescendant(_) | Self::CallsLeftOpen => &[],
+        }
+    }
+}
+
 impl Effects {
     /// Reads them from the history of one execution of `instance`.
     pub fn from_history(instance: &InstanceId, history: &[HistoryEvent]) -> Self {
@@ -188,7 +215,7 @@ impl fmt::Display for Hazard {
                 list(steps)
             ),
             Self::AwaitsKeys(reason) => f.write_str(reason),
-Self::LiveDescendant(id) => {
+            Self::LiveDescendant(id) => {
                 write!(f, "its descendant {id:?} has not ended. Wait for it, or terminate it first")
             }
             Self::CallsLeftOpen => f.write_str(

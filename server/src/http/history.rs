@@ -1,4 +1,4 @@
-//! Reading a history, and the task graphs that it records.
+//! Reading a history, and the effects and task graphs that it records.
 
 use axum::extract::State;
 use outlast_client::{Error, History, excerpt::Extent, graph::Report};
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Permission::ReadHistory,
-    view::{Graph, HistoryPage},
+    view::{Effects, Graph, HistoryPage},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -23,6 +23,13 @@ pub(super) fn routes() -> Vec<Route> {
             .parameters::<Skipping>()
             .parameters::<Paging>()
             .gives::<HistoryPage>(200, "A page"),
+        Route::get("/api/v1/instances/{id}/effects", ReadHistory, effects)
+            .named(
+                "effects",
+                "Reads which steps of an execution stand, and which compensations ran or are owed",
+            )
+            .parameters::<Execution>()
+            .gives::<Effects>(200, "Its effects"),
         Route::get("/api/v1/instances/{id}/graphs", ReadHistory, graphs)
             .named("graphs", "Reads the task graphs of an execution")
             .parameters::<Execution>()
@@ -64,6 +71,12 @@ async fn history(
     let after = paging.after().map(str::parse).transpose()?;
     let extent = Extent { after, from: skipping.from.unwrap_or(0), page_size: paging.page_size() };
     json(&HistoryPage::from(&execution.history(&api, &id).excerpt(extent).await?))
+}
+
+async fn effects(State(api): State<Api>, Id(id): Id, Query(execution): Query<Execution>) -> Reply {
+    let _room = api.whole_histories.acquire().await;
+    let history = execution.history(&api, &id).save().await?;
+    json(&Effects::from(&outlast_client::Effects::from_history(history.instance_id(), history.events())))
 }
 
 async fn graphs(State(api): State<Api>, Id(id): Id, Query(execution): Query<Execution>) -> Reply {

@@ -13,6 +13,8 @@ use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
+use crate::view::Hazard;
+
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
 /// Why a request has failed.
@@ -23,12 +25,15 @@ pub(crate) struct Problem {
     status: u16,
     /// The cause.
     detail: String,
+    /// What is in doubt, if the call was refused because it could lose or repeat an effect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hazard: Option<Box<Hazard>>,
 }
 
 impl Problem {
     pub(crate) fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         let title = status.canonical_reason().unwrap_or_default();
-        Self { title, status: status.as_u16(), detail: detail.into() }
+        Self { title, status: status.as_u16(), detail: detail.into(), hazard: None }
     }
 
     pub(super) fn bad_request(detail: impl Into<String>) -> Self {
@@ -72,7 +77,9 @@ impl From<Error> for Problem {
             Error::Store(StoreError::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::new(status, error.to_string())
+        let hazard =
+            if let Error::Unsafe { hazard, .. } = &error { Some(Box::new(hazard.into())) } else { None };
+        Self { hazard, ..Self::new(status, error.to_string()) }
     }
 }
 

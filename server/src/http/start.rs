@@ -20,7 +20,7 @@ use super::{
 use crate::{
     Permission::{Create, Purge, RaiseEvent, Steer},
     access::Caller,
-    view::{Json, Priority, Span, Time},
+    view::{Json, Keys, Plan, Priority, Span, Time},
 };
 
 const STARTED: &str = "It is stored, and `Location` says where to poll";
@@ -44,6 +44,7 @@ pub(super) fn routes() -> Vec<Route> {
                 "Starts an instance afresh. Under the same id, that also takes `steer` and `purge`",
             )
             .body::<Restart>(Required::False)
+            .gives::<Plan>(200, "What it would do, for a dry run")
             .gives::<Created>(202, STARTED),
         Route::post("/api/v1/instances/{id}/rerun", Create, rerun)
             .named("rerun", "Starts a new instance that has this one's history up to a step")
@@ -103,6 +104,8 @@ pub(super) struct Retry {
     factor: Option<f64>,
     max_delay: Option<Span>,
     total_time: Option<Span>,
+    /// Without this each step gets the key that it had, but the retry stalls if a step may have been a refund.
+    keys: Option<Keys>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -110,6 +113,10 @@ pub(super) struct Retry {
 struct Restart {
     /// Without one, the new instance takes the place of the old, which must have ended.
     id: Option<String>,
+    /// The default is new ones if the instance completed, and otherwise the same.
+    keys: Option<Keys>,
+    /// Says what would happen, and changes nothing.
+    dry_run: Option<bool>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -184,6 +191,7 @@ impl Retry {
         let mut policy =
             RetryPolicy::attempts(self.attempts).backoff(first_delay, self.factor.unwrap_or(2.0));
         policy = self.max_delay.into_iter().fold(policy, |policy, limit| policy.max_delay(limit.0));
+        policy = self.keys.map(Into::into).into_iter().fold(policy, RetryPolicy::keys);
         self.total_time.into_iter().fold(policy, |policy, limit| policy.total_time(limit.0))
     }
 }
@@ -235,8 +243,12 @@ async fn restart(
     if *new_id == id {
         may_replace(&caller)?;
     }
-    let new_id = api.client.restart(&id).id(new_id).await?;
-    started(&prefix, &new_id, true)
+    let restart = api.client.restart(&id).id(new_id);
+    let restart = new.keys.map(Into::into).into_iter().fold(restart, outlast_client::Restart::keys);
+    if new.dry_run == Some(true) {
+        return json(&Plan::from(&restart.dry_run().await?));
+    }
+    started(&prefix, &restart.await?, true)
 }
 
 async fn rerun(State(api): State<Api>, prefix: Prefix, Id(id): Id, Fields(new): Fields<Rerun>) -> Reply {

@@ -54,6 +54,16 @@ pub struct Event {
     /// How many of the events just before a `rewound` no longer count.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub undoes: Option<u64>,
+    /// Whether the call undoes another in a saga. It is left out if it does not.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub compensation: bool,
+    /// What becomes of the child when this instance ends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_parent_end: Option<&'static str>,
+    /// The number of the execution whose step an `earlier_outcome` ends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub execution: Option<u32>,
 }
 
 /// A page of the history of one execution.
@@ -118,16 +128,32 @@ impl Event {
                     .call(name, input)
             }
             E::TurnStarted { .. } => of("turn_started"),
-            E::ActivityScheduled { step, name, input, attempt, first_step, .. } => {
-                Self { attempt: Some(*attempt), of_step: *first_step, ..of_step("activity_scheduled", step) }
-                    .call(name, input)
-            }
+            E::ActivityScheduled { step, name, input, attempt, first_step, guards, .. } => Self {
+                attempt: Some(*attempt),
+                of_step: *first_step,
+                compensation: guards.is_compensation(),
+                ..of_step("activity_scheduled", step).call(name, input)
+            },
             E::ActivityCompleted { step, output, .. } => of_step("activity_completed", step).giving(output),
             E::ActivityFailed { step, failure, .. } => of_step("activity_failed", step).failing(failure),
-            E::ChildScheduled { step, instance, name, input, attempt, version, start_at, .. } => {
-                let call = of_step("child_scheduled", step).to(instance).call(name, input);
-                Self { attempt: Some(*attempt), version: version.clone(), due_at: start_at.map(Time), ..call }
-            }
+            E::ChildScheduled {
+                step,
+                instance,
+                name,
+                input,
+                attempt,
+                version,
+                start_at,
+                terms,
+                guards,
+                ..
+            } => Self {
+                attempt: Some(*attempt),
+                version: version.clone(),
+                compensation: guards.is_compensation(),
+                on_parent_end: Some(terms.on_parent_end().name()),
+                ..of_step("child_scheduled", step).to(instance).call(name, input).due(*start_at)
+            },
             E::ChildCompleted { step, output, .. } => of_step("child_completed", step).giving(output),
             E::ChildFailed { step, failure, .. } => of_step("child_failed", step).failing(failure),
             E::TimerCreated { step, fire_at, origin, .. } => {
@@ -182,9 +208,15 @@ impl Event {
                 Self { kind: "call_left_open", ..Self::describe(call.attempt()) }.due(call.start_at())
             }
             // Its step is one of another history, and would pass for one of this.
-            E::EarlierOutcome { outcome, .. } => {
+            E::EarlierOutcome { execution, outcome, .. } => {
                 let outcome = Self::describe(outcome);
-                Self { kind: "earlier_outcome", step: None, of_step: outcome.step, ..outcome }
+                Self {
+                    kind: "earlier_outcome",
+                    step: None,
+                    of_step: outcome.step,
+                    execution: Some(execution.number()),
+                    ..outcome
+                }
             }
             E::Replaced { .. } => of("replaced"),
             E::GuestRan { .. } => of("guest_ran"),

@@ -16,11 +16,15 @@ pub struct Summary {
     pub version: Option<String>,
     pub status: Status,
     pub stall_reason: Option<String>,
+    /// Whether it is a retry that goes on only once a resume says which idempotency keys its steps get.
+    pub awaits_keys: bool,
     pub custom_status: Json,
     /// The number of its current execution, from 0.
     pub execution: u32,
     pub execution_id: String,
     pub parent: Option<Parent>,
+    /// For a child, what becomes of it when its parent ends: `cancel_if_abandoned`, `run_on`, `cancel` or `terminate`.
+    pub on_parent_end: Option<&'static str>,
     /// The id of the schedule that started it.
     pub schedule: Option<String>,
     pub tags: BTreeMap<String, String>,
@@ -70,6 +74,7 @@ impl From<&outlast_client::Summary> for Summary {
             version: summary.version.clone(),
             status: Status(summary.status),
             stall_reason: summary.stall_reason.clone(),
+            awaits_keys: summary.awaits_keys,
             custom_status: Json::from(&summary.custom_status),
             execution: summary.execution.number(),
             execution_id: summary.execution.to_string(),
@@ -78,6 +83,7 @@ impl From<&outlast_client::Summary> for Summary {
                 execution: parent.execution.number(),
                 step: parent.step,
             }),
+            on_parent_end: summary.parent.as_ref().map(|_| summary.terms.on_parent_end().name()),
             schedule: summary.schedule.clone(),
             tags: summary.tags.clone(),
             memo: summary.terms.memo().clone(),

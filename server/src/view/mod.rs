@@ -7,6 +7,7 @@ mod entity;
 mod event;
 mod graph;
 mod instance;
+mod plan;
 mod schedule;
 mod values;
 
@@ -15,5 +16,6 @@ pub use entity::{Entity, EntityPage, EntitySummary};
 pub use event::{Event, HistoryPage};
 pub use graph::Graph;
 pub use instance::{Instance, Page, Parent, Summary};
+pub use plan::{Effects, Hazard, Keys, Plan, Step};
 pub use schedule::{Missed, Overlap, Schedule, SchedulePage, ScheduleSummary};
 pub use values::{Failure, Json, Priority, Span, Status, Time};

@@ -6,6 +6,7 @@ mod clients;
 mod dapr;
 mod entities;
 mod functions;
+mod hazards;
 mod host;
 mod http;
 mod mixed;

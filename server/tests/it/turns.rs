@@ -162,7 +162,7 @@ async fn a_suspension_voids_the_turn_that_is_out_and_never_reaches_a_worker() {
 }
 
 #[tokio::test]
-async fn a_rewind_runs_the_step_again_that_an_sdks_own_failure_quotes() {
+async fn a_forced_rewind_hides_the_forgotten_steps_from_an_sdk() {
     let rig = Rig::new().await;
     let mut worker = rig.caller.worker(8).await;
     rig.start("a", "flow").await;
@@ -176,7 +176,7 @@ async fn a_rewind_runs_the_step_again_that_an_sdks_own_failure_quotes() {
     rig.caller.answer(&worker.turn().await, [(3, Action::CompleteOrchestration(failed))]).await;
     drop(worker);
 
-    rig.caller.tell("RewindInstance", naming("a")).await;
+    rig.client.rewind("a").step(1).force().await.unwrap();
     let activities = vec![WorkItemFilter { name: "charge".to_owned(), versions: Vec::new() }];
     let work_item_filters = Some(WorkItemFilters { activities, ..Default::default() });
     let mut charger = rig.caller.worker_asking(GetWorkItemsRequest { work_item_filters, ..asking(8) }).await;

@@ -57,7 +57,7 @@ async fn pages_of_any_size_join_up_in_the_current_execution_and_in_an_earlier_on
 }
 
 #[tokio::test]
-async fn the_end_of_a_history_leads_to_what_is_new_until_the_instance_is_replaced() {
+async fn the_end_of_a_history_leads_to_what_is_new_until_the_instance_is_purged() {
     let site = Site::new().await;
     site.running("a", "waits", Value::Null).await;
     let end = site.get("instances/a/history").await.json()["end"].clone();
@@ -73,7 +73,16 @@ async fn the_end_of_a_history_leads_to_what_is_new_until_the_instance_is_replace
     let path = format!("instances/a/history?after={}", end.as_str().unwrap());
     site.get(&path.replacen('-', "-1", 1)).await.is_problem(400, "did not come from a history");
     site.post("instances/a/restart", "").await.is(202);
-    site.get(&path).await.is_problem(400, "replaced");
+    let rest = after(&site, &end, "").await;
+    assert_eq!(
+        [&rest["execution"], &rest["current_execution"], &rest["end"]],
+        [&json!(0), &json!(1), &Value::Null]
+    );
+
+    site.post("instances/a/terminate", "").await.is(204);
+    site.delete("instances/a").await.is(200);
+    site.start("a", "waits", Value::Null).await;
+    site.get(&path).await.is_problem(400, "purged");
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! The HTTP API on SQLite, with a Rust worker beside it.
 
+mod again;
 mod cloud_events;
 mod dapr;
 mod history;

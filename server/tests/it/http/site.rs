@@ -21,6 +21,8 @@ use tokio::net::TcpListener;
 use crate::rig::soon;
 
 const CHARGE: Activity<u32, u32> = Activity::new("charge");
+const RESERVE: Activity<(), ()> = Activity::new("reserve");
+const RELEASE: Activity<(), ()> = Activity::new("release");
 const WAITS: Orchestration<Value, Value> = Orchestration::new("waits");
 const ADD: Operation<i64, i64, ()> = Entity::new("counter").operation("add");
 
@@ -47,6 +49,26 @@ async fn waits(ctx: Context, input: Value) -> Result<Value> {
 
 async fn order(ctx: Context, cents: u32) -> Result<u32> {
     ctx.call(CHARGE, cents).await
+}
+
+async fn saga(ctx: Context, cents: u32) -> Result<u32> {
+    let saga = ctx.saga();
+    saga.run(async {
+        ctx.call(RESERVE, ()).await?;
+        saga.undo_with(RELEASE, ());
+        ctx.call(CHARGE, cents).await
+    })
+    .await
+}
+
+/// Undoes its first step without a saga.
+async fn by_hand(ctx: Context, cents: u32) -> Result<u32> {
+    ctx.call(RESERVE, ()).await?;
+    let charged = ctx.call(CHARGE, cents).await;
+    if charged.is_err() {
+        ctx.call(RELEASE, ()).await?;
+    }
+    charged
 }
 
 async fn family(ctx: Context, children: u32) -> Result<()> {
@@ -86,6 +108,10 @@ impl Site {
         let worker = Worker::builder(store.clone())
             .orchestration(WAITS, waits)
             .orchestration(Orchestration::new("order"), order)
+            .orchestration(Orchestration::new("saga"), saga)
+            .orchestration(Orchestration::new("by_hand"), by_hand)
+            .activity(RESERVE, |_, ()| async { Ok(()) })
+            .activity(RELEASE, |_, ()| async { Ok(()) })
             .orchestration(Orchestration::new("family"), family)
             .orchestration(Orchestration::new("long"), long)
             .orchestration(Orchestration::new("release"), release)
