@@ -1,9 +1,6 @@
 //! `outlast terminate` and `purge`, by id or for all that match a filter.
 
-use std::{
-    io::{self, IsTerminal, Write},
-    time::Duration,
-};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
@@ -11,6 +8,7 @@ use outlast_client::{Bulk, Client, List, Progress, Status, Summary, Timestamp};
 use serde_json::json;
 
 use crate::{
+    confirm::{confirm, require_terminal},
     filter::Filter,
     input, list,
     output::{Exit, Format, note, progress, safe},
@@ -41,6 +39,9 @@ pub(crate) struct Terminate {
     /// The output to give it: JSON, @FILE, or - for standard input
     #[arg(long, value_name = "JSON|@FILE|-", conflicts_with_all = ["all", "Filter"], allow_negative_numbers = true)]
     output: Option<String>,
+    /// Let the children of each ID run on. Without this or --cascade, they are asked to cancel
+    #[arg(long, conflicts_with_all = ["all", "Filter", "cascade"])]
+    spare_children: bool,
     #[command(flatten)]
     targets: Targets,
 }
@@ -96,6 +97,7 @@ impl Terminate {
                 return targets.foretell(&client, &before, Verb::Terminate).await;
             }
             let terminate = output.iter().fold(client.terminate(id), outlast_client::Terminate::output);
+            let terminate = if self.spare_children { terminate.spare_children() } else { terminate };
             if targets.cascade { terminate.cascade() } else { terminate }.await?;
             let after = show::find(&client, id).await?;
             let effect = match after.status {
@@ -156,10 +158,8 @@ impl Targets {
 
     async fn by_filter(&self, client: &Client, verb: Verb) -> Result<()> {
         let asks = !self.yes && !self.dry_run;
-        if asks && !(io::stdin().is_terminal() && io::stderr().is_terminal()) {
-            let reason =
-                "there is no terminal to ask on: pass --yes to go ahead, or --dry-run to see what matches";
-            return Err(Exit::Usage.because(reason));
+        if asks {
+            require_terminal("what matches")?;
         }
         let (list, sample) = self.matches(client, verb).await?;
         let found = tracked(verb.bulk(list.clone()).dry_run(), "Counting", None).await?;
@@ -215,7 +215,13 @@ impl Targets {
         {
             list = list.created_before(newest + Duration::from_millis(1));
         }
-        Ok((list, page.instances))
+        let mut sample = Vec::new();
+        for instance in page.instances {
+            if verb == Verb::Terminate || !list.spares(&instance).await? {
+                sample.push(instance);
+            }
+        }
+        Ok((list, sample))
     }
 }
 
@@ -260,14 +266,4 @@ impl Verb {
 async fn tracked(bulk: Bulk, doing: &str, total: Option<u64>) -> Result<Progress> {
     let bar = progress(doing, total);
     Ok(bulk.on_progress(move |so_far| bar.set_position(so_far.count)).await?)
-}
-
-fn confirm(question: &str) -> Result<()> {
-    write!(io::stderr(), "{question} [y/N] ").context("cannot ask")?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer).context("cannot read the answer")?;
-    match answer.trim().to_lowercase().as_str() {
-        "y" | "yes" => Ok(()),
-        _ => Err(Exit::Failure.because("not confirmed, so nothing was changed")),
-    }
 }

@@ -21,7 +21,7 @@ const DETAIL_CHARACTERS: usize = 120;
 pub(crate) struct History {
     /// The instance
     id: String,
-    /// Show this earlier execution. The first is 0, and each continue-as-new or retry begins another
+    /// Show this earlier execution. The first is 0, and each continue-as-new, retry or restart begins another
     #[arg(long, value_name = "NUMBER")]
     execution: Option<u32>,
     /// Show only this many events, from the end

@@ -1,8 +1,11 @@
 //! `outlast`, the command line of the Outlast durable-execution engine.
 
 mod access;
+mod advice;
 mod bulk;
+mod confirm;
 mod doctor;
+mod effects;
 mod entity;
 mod filter;
 mod history;
@@ -13,6 +16,9 @@ mod output;
 mod pages;
 mod parse;
 mod phrase;
+mod plan;
+mod restart;
+mod rewind;
 mod schedule;
 mod send;
 mod serve;
@@ -74,10 +80,10 @@ enum Command {
     Cancel(steer::Steer),
     /// Ends instances at once, without running their code
     Terminate(bulk::Terminate),
-    /// Lets failed instances go on from the step that failed
-    Rewind(steer::Steer),
+    /// Lets failed instances go on, and keeps the steps that they have completed
+    Rewind(rewind::Rewind),
     /// Runs an instance again from its start
-    Restart(start::Restart),
+    Restart(restart::Restart),
     /// Starts a copy of an instance that runs on from one of its steps
     Rerun(start::Rerun),
     /// Removes instances that have ended, with their histories
@@ -121,7 +127,7 @@ impl Command {
             Self::Resume(resume) => resume.run().await,
             Self::Cancel(steer) => steer.run(Order::Cancel).await,
             Self::Terminate(terminate) => terminate.run().await,
-            Self::Rewind(steer) => steer.run(Order::Rewind).await,
+            Self::Rewind(rewind) => rewind.run().await,
             Self::Restart(restart) => restart.run().await,
             Self::Rerun(rerun) => rerun.run().await,
             Self::Purge(purge) => purge.run().await,

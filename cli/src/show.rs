@@ -2,13 +2,15 @@
 
 use anyhow::Result;
 use clap::Args;
-use outlast_client::{Backlog, Client, HistoryEvent, Instance, Status, TimerOrigin, Timestamp, WorkKind};
+use outlast_client::{Backlog, Client, Effects, HistoryEvent, Instance, Status, Timestamp, WorkKind};
 use outlast_server::view;
 use serde::Serialize;
 
 use crate::{
+    advice::Findings,
+    effects,
     output::{Exit, Format, Table, note, print, print_json, spinner},
-    phrase::{self, argument, brief, moment, relative},
+    phrase::{self, brief, moment, relative},
     store::StoreArgs,
     timeline::{self, Line, OpenStep},
     top::OVERDUE,
@@ -38,13 +40,9 @@ impl Show {
         if self.format.json {
             return print_json(&json(&instance));
         }
-        let history = if matches!(instance.status, Status::Completed | Status::Terminated | Status::Cancelled)
-        {
-            Ok(Vec::new())
-        } else {
-            let _spinner = spinner("Reading its history");
-            client.history(&self.id).await
-        };
+        let spinner = spinner("Reading its history");
+        let history = client.history(&self.id).await;
+        drop(spinner);
         // The rest matters most when the history is the very thing that is damaged.
         let history =
             history.inspect_err(|error| note(format_args!("warning: cannot read its steps: {error}"))).ok();
@@ -56,13 +54,20 @@ impl Show {
         state(&mut table, &instance);
         table.field("Failed step", culprit.map(step));
         table.field("Waiting for", history.as_ref().and_then(|_| waits(&instance, &open)));
+        let effects = history.as_ref().map(|history| Effects::from_history(&instance.id, history));
+        if let Some(effects) = &effects {
+            effects::add_to(&mut table, &client, &instance, effects, &lines).await;
+        }
         if matches!(instance.status, Status::Pending | Status::Running) {
             // It is only a hint, so a store that cannot give it is no reason to fail.
             let backlog = client.counts().await.map(|counts| counts.backlog).unwrap_or_default();
             table.field("Backlog", Some(unserved(&instance, &open, &backlog)));
         }
         facts(&mut table, &instance, if self.full { usize::MAX } else { PAYLOAD_CHARACTERS });
-        print(format_args!("{}\n\n{}", table.render(), advice(&instance, culprit, &open)))
+        let findings =
+            Findings { instance: &instance, effects: effects.as_ref(), lines: &lines, open: &open, culprit };
+        let advice = findings.advice(&client).await;
+        print(format_args!("{}\n\n{advice}", table.render()))
     }
 }
 
@@ -132,15 +137,23 @@ fn facts(table: &mut Table, instance: &Instance, most: usize) {
         "Parent",
         instance.parent.as_ref().map(|parent| format!("{} (step {})", parent.instance, parent.step)),
     );
+    let is_bound = instance.parent.is_some() && !instance.status.is_ended();
+    table.field("If that ends", is_bound.then(|| terms.on_parent_end().name().replace('_', " ")));
     table.field("Schedule", instance.schedule.as_ref());
     table.field("Tags", phrase::pairs(&instance.tags));
     table.field("Memo", phrase::pairs(terms.memo()));
 }
 
-/// The beginning of the step whose failure the instance ended with. Later ones may be compensations.
+/// The beginning of the step whose failure the instance ended with. Later ones may be compensations. Code can
+/// wrap a failure in its own, so this goes by the text, and no command that changes anything is advised by it.
 fn culprit<'a>(instance: &Instance, lines: &'a [Line<'a>]) -> Option<&'a Line<'a>> {
     let ending = instance.failure.as_ref()?.to_string();
-    let is_cause = |line: &&Line| line.failure().is_some_and(|failure| ending.contains(failure.message()));
+    let is_cause = |line: &&Line| {
+        line.failure().is_some_and(|failure| {
+            instance.failure.as_ref() == Some(failure)
+                || (!failure.message().is_empty() && ending.contains(failure.message()))
+        })
+    };
     let failed = lines.iter().filter(|line| !line.is_undone).rfind(is_cause)?;
     lines.iter().rfind(|line| line.event.new_step() == failed.step)
 }
@@ -203,41 +216,4 @@ fn unserved(instance: &Instance, open: &[OpenStep], backlog: &[Backlog]) -> Stri
         )
     });
     words.collect::<Vec<_>>().join("\n")
-}
-
-/// Commands to paste, each with its reason as a shell's comment.
-fn advice(instance: &Instance, culprit: Option<&Line>, open: &[OpenStep]) -> String {
-    let (id, mut table) = (argument(&instance.id), Table::new(&[]));
-    let mut advise =
-        |command: String, reason: &str| table.row([format!("outlast {command}"), format!("# {reason}")]);
-    if let Some(child) = culprit.into_iter().chain(open.iter().map(|open| open.line)).find_map(Line::child) {
-        advise(format!("show {}", argument(child)), "look at its child");
-    }
-    match instance.status {
-        Status::Failed => {
-            advise(format!("rewind {id}"), "once the cause is mended, go on from the step that failed");
-            advise(format!("restart {id}"), "or run every step again");
-        }
-        Status::Stalled => {
-            advise(format!("resume {id}"), "once the code is mended or rolled back, try again now")
-        }
-        Status::Suspended => advise(format!("resume {id}"), "let it go on"),
-        Status::Pending => advise("top".to_owned(), "see what else waits for a worker"),
-        Status::Running => {
-            let awaited = open.iter().find_map(|open| match open.line.event {
-                HistoryEvent::TimerCreated { origin: TimerOrigin::EventTimeout { name, .. }, .. } => {
-                    Some(name)
-                }
-                _ => None,
-            });
-            if awaited.is_some() || open.is_empty() {
-                let event = awaited.map_or("EVENT".to_owned(), |name| phrase::quoted(name));
-                advise(format!("raise --input JSON {id} {event}"), "send the event that it waits for");
-            }
-            advise("top".to_owned(), "see whether workers are taking its work");
-        }
-        _ => {}
-    }
-    advise(format!("history {id}"), "see every step");
-    table.render()
 }

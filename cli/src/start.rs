@@ -1,15 +1,17 @@
-//! `outlast start`, `restart` and `rerun`: the commands that make an instance.
+//! `outlast start` and `rerun`: the commands that make a new instance.
 
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use outlast_client::{Client, Error, Orchestration, Priority, RetryPolicy, Timestamp};
+use outlast_client::{Client, Orchestration, Priority, RetryPolicy, Timestamp};
 
 use crate::{
     input::{self, Json},
-    output::{Exit, Format, note, print, print_json, safe},
-    parse, show,
+    output::{Format, note, print, print_json, safe},
+    parse,
+    plan::Keys,
+    show,
     store::StoreArgs,
     wait,
 };
@@ -27,17 +29,6 @@ pub(crate) struct Start {
     /// What to do if the id is taken
     #[arg(long, ignore_case = true, default_value = "refuse", requires = "id")]
     if_exists: IfExists,
-    #[command(flatten)]
-    then: Then,
-}
-
-#[derive(Args)]
-pub(crate) struct Restart {
-    /// The instance. Without --new-id it must have ended, and its history is replaced
-    id: String,
-    /// Start it under this id, and leave the old one as it is
-    #[arg(long, value_name = "ID")]
-    new_id: Option<String>,
     #[command(flatten)]
     then: Then,
 }
@@ -88,11 +79,14 @@ pub(crate) struct Run {
     /// Run it up to this many times, until it does not fail
     #[arg(long, value_name = "COUNT")]
     attempts: Option<u32>,
+    /// Which idempotency keys the steps of a further attempt get. Without it, one that is in doubt stalls
+    #[arg(long, ignore_case = true, requires = "attempts")]
+    retry_keys: Option<Keys>,
 }
 
 /// What follows a start.
 #[derive(Args)]
-struct Then {
+pub(crate) struct Then {
     /// Wait for it to end, and print its output in place of its id
     #[arg(long)]
     wait: bool,
@@ -100,9 +94,9 @@ struct Then {
     #[arg(long, value_name = "DURATION", requires = "wait", value_parser = parse::duration)]
     timeout: Option<Duration>,
     #[command(flatten)]
-    store: StoreArgs,
+    pub(crate) store: StoreArgs,
     #[command(flatten)]
-    format: Format,
+    pub(crate) format: Format,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -111,7 +105,7 @@ enum IfExists {
     Refuse,
     /// Leave that instance be, and go on as if it had just been started
     Skip,
-    /// Terminate that instance, remove its history, and take its place
+    /// Terminate that instance, and take its place. Its history becomes an earlier execution
     Replace,
 }
 
@@ -135,7 +129,13 @@ impl Run {
             .into_iter()
             .fold(run, Orchestration::priority);
         run = self.fail_after.into_iter().fold(run, Orchestration::timeout);
-        run = self.attempts.map(RetryPolicy::attempts).into_iter().fold(run, Orchestration::retry);
+        let with_keys = |policy| self.retry_keys.map(Into::into).into_iter().fold(policy, RetryPolicy::keys);
+        run = self
+            .attempts
+            .map(RetryPolicy::attempts)
+            .map(with_keys)
+            .into_iter()
+            .fold(run, Orchestration::retry);
         run =
             parse::unique("--tag", &self.tag)?.into_iter().fold(run, |run, (key, value)| run.tag(key, value));
         run = parse::unique("--memo", &self.memo)?
@@ -167,18 +167,6 @@ impl Start {
     }
 }
 
-impl Restart {
-    pub(crate) async fn run(self) -> Result<()> {
-        let client = self.then.store.client().await?;
-        let restart = self.new_id.iter().fold(client.restart(&self.id), outlast_client::Restart::id);
-        let id = restart.await.map_err(|error| match error {
-            Error::NotEnded { .. } => Exit::Conflict.because(format_args!("{error}, or pass --new-id")),
-            other => other.into(),
-        })?;
-        self.then.follow(&client, &id).await
-    }
-}
-
 impl Rerun {
     pub(crate) async fn run(self) -> Result<()> {
         let client = self.then.store.client().await?;
@@ -189,7 +177,7 @@ impl Rerun {
 }
 
 impl Then {
-    async fn follow(&self, client: &Client, id: &str) -> Result<()> {
+    pub(crate) async fn follow(&self, client: &Client, id: &str) -> Result<()> {
         if self.wait {
             note(format_args!("Waiting for {id}."));
             wait::conclude(&wait::watch(client, id, client.wait(id), self.timeout).await?, self.format)

@@ -1,12 +1,13 @@
-//! `outlast suspend`, `resume`, `cancel` and `rewind`, and carrying out any order on each of several ids.
+//! `outlast suspend`, `resume` and `cancel`, and carrying out any order on each of several ids.
 
 use anyhow::Result;
 use clap::Args;
-use outlast_client::{Client, Status};
+use outlast_client::{Client, Status, Summary};
 
 use crate::{
     output::{Exit, Format, note, safe},
     phrase::count,
+    plan::Keys,
     show,
     store::StoreArgs,
 };
@@ -27,13 +28,21 @@ pub(crate) struct Resume {
     /// Accept that the code now gives the steps so far other inputs. They keep their recorded results
     #[arg(long)]
     accept_inputs: bool,
+    /// For a retry that has stalled because that is in doubt, which idempotency keys its steps get
+    #[arg(long, ignore_case = true, conflicts_with = "accept_inputs")]
+    keys: Option<Keys>,
     #[command(flatten)]
     steer: Steer,
 }
 
 impl Resume {
     pub(crate) async fn run(self) -> Result<()> {
-        self.steer.run(if self.accept_inputs { Order::AcceptInputs } else { Order::Resume }).await
+        let order = match self.keys {
+            Some(keys) => Order::ResumeWith(keys),
+            None if self.accept_inputs => Order::AcceptInputs,
+            None => Order::Resume,
+        };
+        self.steer.run(order).await
     }
 }
 
@@ -41,20 +50,20 @@ impl Resume {
 pub(crate) enum Order {
     Suspend,
     Resume,
+    ResumeWith(Keys),
     AcceptInputs,
     Cancel,
-    Rewind,
 }
 
 impl Steer {
     pub(crate) async fn run(self, order: Order) -> Result<()> {
         let client = self.store.client().await?;
         each(&self.ids, async |id| {
-            let before = show::find(&client, id).await?.status;
+            let before = show::find(&client, id).await?;
             order.give(&client, id).await?;
             let instance = show::find(&client, id).await?;
             self.format.print(&show::json(&instance), || {
-                safe(format_args!("{id}: {}", order.effect(before, instance.status)))
+                safe(format_args!("{id}: {}", order.effect(&before, instance.status)))
             })
         })
         .await
@@ -66,14 +75,14 @@ impl Order {
         match self {
             Self::Suspend => client.suspend(id).await,
             Self::Resume => client.resume(id).await,
+            Self::ResumeWith(keys) => client.resume_with_keys(id, keys.into()).await,
             Self::AcceptInputs => client.accept_inputs(id).await,
             Self::Cancel => client.cancel(id).await,
-            Self::Rewind => client.rewind(id).await,
         }
     }
 
     /// An order that had nothing to do succeeds, and must not read as if it had mended something.
-    fn effect(self, before: Status, after: Status) -> String {
+    fn effect(self, &Summary { status: before, awaits_keys, .. }: &Summary, after: Status) -> String {
         match (self, before) {
             (Self::Suspend, Status::Suspended) => "was suspended already".to_owned(),
             (Self::Suspend, _) => "suspended".to_owned(),
@@ -82,9 +91,14 @@ impl Order {
                 "will be tried again now, and stalls again unless the cause is mended".to_owned()
             }
             (Self::Resume, Status::Failed) => {
-                "is failed, so there is nothing to resume: use `outlast rewind`".to_owned()
+                "is failed, so there is nothing to resume: `outlast show` says what can be done".to_owned()
             }
             (Self::Resume, _) => format!("is {before}, so there is nothing to resume"),
+            (Self::ResumeWith(_), _) if !awaits_keys => {
+                format!("is {before} and waits for no choice of keys, so it is left as it is")
+            }
+            (Self::ResumeWith(Keys::Same), _) => "its next attempt has the same keys".to_owned(),
+            (Self::ResumeWith(Keys::New), _) => "its next attempt has new keys".to_owned(),
             (Self::AcceptInputs, _) => "goes on, and its steps so far may have other inputs".to_owned(),
             (Self::Cancel, _) if before.is_ended() => format!("had ended already, as {before}"),
             (Self::Cancel, _) if after == Status::Cancelled => "cancelled".to_owned(),
@@ -92,7 +106,6 @@ impl Order {
                 format!("asked to cancel. It is {before}, so its code sees that only when it goes on")
             }
             (Self::Cancel, _) => "asked to cancel".to_owned(),
-            (Self::Rewind, _) => "rewound, and goes on from the step that failed".to_owned(),
         }
     }
 }

@@ -92,6 +92,12 @@ pub(crate) fn open_steps<'a>(lines: &'a [Line<'a>]) -> Vec<OpenStep<'a>> {
 fn subject(event: &Event) -> String {
     let attempt = |attempt: &u32| if *attempt > 1 { format!(" (attempt {attempt})") } else { String::new() };
     match event {
+        Event::ActivityScheduled { name, attempt: number, guards, .. }
+        | Event::ChildScheduled { name, attempt: number, guards, .. }
+            if guards.is_compensation() =>
+        {
+            format!("compensation {name}{}", attempt(number))
+        }
         Event::ActivityScheduled { name, attempt: number, .. } => {
             format!("activity {name}{}", attempt(number))
         }

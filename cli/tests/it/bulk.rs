@@ -68,7 +68,7 @@ fn a_dry_run_counts_the_descendants_that_a_cascade_reaches() {
 
 /// Runs `line` on a terminal, which `script` from util-linux gives it. Gives its exit code.
 #[cfg(target_os = "linux")]
-fn answer(hub: &Hub, line: &str, meanwhile: &str, answer: &str) -> Option<i32> {
+pub(crate) fn answer(hub: &Hub, line: &str, meanwhile: &str, answer: &str) -> Option<i32> {
     use std::io::{BufRead, BufReader, Read, Write};
 
     let mut script = hub.program("script");

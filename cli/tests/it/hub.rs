@@ -16,7 +16,7 @@ use outlast_any::AnyBackend;
 use outlast_client::Client;
 use outlast_worker::{
     Activity, Context, Entity, EntityContext, Event, Failure, Operation, Orchestration, Query, Result,
-    RetryPolicy, Worker,
+    RetryPolicy, Worker, WorkerBuilder,
 };
 use serde_json::{Value, value::RawValue};
 use tempfile::TempDir;
@@ -124,6 +124,14 @@ impl Hub {
                 let sum = counter.get()?.unwrap_or(0) + more;
                 counter.set(&sum)
             });
+        hub.worker = Some(hub.runtime.block_on(async { builder.start().unwrap() }));
+        hub
+    }
+
+    /// With a worker that has only what `register` gives it.
+    pub(crate) fn with_code(register: impl FnOnce(WorkerBuilder) -> WorkerBuilder) -> Self {
+        let mut hub = Self::idle();
+        let builder = register(Worker::builder(hub.store.clone()));
         hub.worker = Some(hub.runtime.block_on(async { builder.start().unwrap() }));
         hub
     }

@@ -1,6 +1,7 @@
 //! The `outlast` binary, as a user runs it.
 
 mod access;
+mod again;
 mod bulk;
 mod depot;
 mod diagnosis;
