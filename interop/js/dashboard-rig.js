@@ -98,6 +98,7 @@ class Tab {
   button = (name) => this.page.getByRole("button", { name, exact: true });
   region = (name) => this.page.getByRole("region", { name, exact: true });
   payload = (name) => this.page.getByRole("group", { name, exact: true }).locator("pre");
+  list = (name) => this.page.getByRole("group", { name, exact: true }).getByRole("listitem").allTextContents();
   steps = (hasText) => this.region("Timeline").getByRole("listitem").filter({ hasText });
   ids = () => this.page.locator("tbody tr td:first-child").allTextContents();
   actions = () => this.page.getByRole("group", { name: "Actions" }).getByRole("button").allTextContents();

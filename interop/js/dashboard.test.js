@@ -15,10 +15,11 @@ describe("the dashboard", () => {
   after(() => hub.close());
 
   const lists = (tab, ids) => until(async () => JSON.stringify(await tab.ids()) === JSON.stringify(ids));
+  const shows = (tab, list, lines) => until(async () => JSON.stringify(await tab.list(list)) === JSON.stringify(lines));
 
   it("finds a failed instance, shows its error, rewinds it and sees it complete", async (t) => {
     const tab = await hub.open(t);
-    await tab.page.getByRole("link", { name: /^Failed\s*3$/ }).click();
+    await tab.page.getByRole("link", { name: /^Failed\s*6$/ }).click();
     await tab.page.getByLabel("Search by the start of an id").fill("order-");
     await lists(tab, ["order-1042"]);
     await tab.link("order-1042").click();
@@ -36,6 +37,76 @@ describe("the dashboard", () => {
     assert.match(undone, /undone.*Failed/);
     assert.match(mended, /^book_carrier[\d. ]+m?sCompleted$/);
     assert.equal(await tab.steps("charge_card").count(), 1);
+  });
+
+  it("shows what a rewind would do, and forgets an effect only by force", async (t) => {
+    const tab = await hub.open(t, "#/instances/gift-ben");
+    const confirm = tab.dialog.getByRole("button").last();
+    await tab.button("Restart").click();
+    await tab.sees("Choose the idempotency keys");
+    assert.match((await tab.list("Because of")).join(), /^Step \d+: return_points$/);
+    assert.ok(await confirm.isDisabled());
+    await tab.dialog.getByLabel("Idempotency keys").selectOption("new");
+    await tab.answer({});
+    await tab.page.getByRole("heading", { name: "gift-ben-again" }).waitFor();
+    await tab.becomes("Completed");
+
+    await tab.page.goto(`${hub.url}#/instances/gift-ben`);
+    await tab.button("Rewind").click();
+    await tab.sees("No step");
+    assert.ok((await tab.list("Kept")).includes("Step 1: take_points"));
+    await tab.dialog.getByLabel("Step").fill("2");
+    await tab.sees("Only force allows that");
+    assert.ok(await confirm.isDisabled());
+    await tab.dialog.getByLabel("Force").check();
+    await shows(tab, "Runs again", ["Step 2: book_carrier"]);
+    assert.match((await tab.list("Forgotten")).join(), /^Step \d+: return_points$/);
+    await confirm.click();
+    await tab.becomes("Completed");
+    assert.equal(await tab.steps("take_points").count(), 1);
+  });
+
+  it("lists the compensations that are owed and that ran, and takes a saga back to its first step", async (t) => {
+    const tab = await hub.open(t, "#/instances/trip-bergen");
+    await shows(tab, "Compensations still owed", ["free_room"]);
+    await tab.steps("Undo began: free_room").waitFor();
+    await tab.steps(/free_room.*compensation/).waitFor();
+    await tab.act("Rewind");
+    await until(async () => /^Step \d+: free_room$/.test((await tab.list("Compensations that ran")).join()));
+    assert.deepEqual(await tab.list("Compensations still owed"), []);
+
+    await tab.page.goto(`${hub.url}#/instances/trip-oslo`);
+    await tab.page.getByRole("heading", { name: "trip-oslo" }).waitFor();
+    await tab.button("Rewind").click();
+    await tab.sees("A saga has been undone");
+    assert.deepEqual(await tab.list("Because of"), ["Step 1: hold_room"]);
+    await tab.answer({ Step: "1" });
+    await tab.becomes("Completed");
+  });
+
+  it("asks for the keys of a retry that is in doubt", async (t) => {
+    const tab = await hub.open(t, "#/instances/gift-ada");
+    await tab.becomes("Stalled");
+    await tab.steps("Keys inherited").waitFor();
+    assert.deepEqual(await tab.actions(), ["Raise an event", "Choose keys", "Suspend", "Cancel", "Terminate"]);
+    await tab.button("Choose keys").click();
+    await tab.dialog.getByLabel("Idempotency keys").selectOption("new");
+    await tab.answer({});
+    await tab.becomes("Completed");
+  });
+
+  it("lists the steps of a completed instance before it restarts that", async (t) => {
+    const tab = await hub.open(t, "#/instances/order-1011");
+    await tab.steps(/^packing/).click();
+    await tab.sees("Cancel if abandoned");
+    await tab.page.goto(`${hub.url}#/instances/order-1011-packing`);
+    await tab.steps("print_label").waitFor();
+    await tab.button("Restart").click();
+    await tab.sees("repeats its effects");
+    await shows(tab, "Runs again", ["Step 1: pick", "Step 2: print_label"]);
+    await tab.answer({ "New id": "order-1011-packing" });
+    await tab.page.getByLabel("Execution").selectOption("0");
+    await tab.steps(/^Completed/).waitFor();
   });
 
   it("starts and steers an instance, and passes its numbers on with every digit", async (t) => {

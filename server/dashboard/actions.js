@@ -1,9 +1,12 @@
 // What can be done to instances, each offered only where the status and the caller's permissions allow it.
 
+import { chooseKeys, restart, rewind } from "./again.js";
 import { call, path, post } from "./api.js";
 import { ask, atOnce, checkbox, field, input, jsonField } from "./dialog.js";
+import { h } from "./dom.js";
 import { counted } from "./format.js";
 import { checked, object } from "./json.js";
+import { begin, steer } from "./orders.js";
 import { button } from "./parts.js";
 import { address } from "./route.js";
 import { may } from "./session.js";
@@ -15,22 +18,24 @@ export function startButton() {
 }
 
 /** @param {Summary} instance */
-export function instanceButtons({ id, status, ended_at }) {
+export function instanceButtons({ id, status, ended_at, awaits_keys }) {
   if (ended_at) {
     return [
       status === "failed" && may("steer") && button("Rewind", () => rewind(id), { kind: "primary", drawing: "rewind" }),
-      may("create") && button("Restart", () => restart(id), { drawing: "again" }),
+      may("create") && button("Restart", () => restart(id, status), { drawing: "again" }),
       may("purge") && button("Purge", () => purge(id), { kind: "danger", drawing: "trash" }),
     ];
   }
   const isHalted = status === "suspended" || status === "stalled";
+  const needsKeys = status === "stalled" && awaits_keys;
   const resume = atOnce(() => steer(id, "resume", "Resumed"));
   const suspend = atOnce(() => steer(id, "suspend", "Suspended"));
   return [
     may("raise_event") && button("Raise an event", () => raise(id), { drawing: "event" }),
     may("steer") && [
-      isHalted && button("Resume", resume, { kind: "primary", drawing: "running" }),
-      status === "stalled" && button("Accept changed inputs", () => acceptInputs(id), { drawing: "completed" }),
+      needsKeys && button("Choose keys", () => chooseKeys(id), { kind: "primary", drawing: "running" }),
+      isHalted && !needsKeys && button("Resume", resume, { kind: "primary", drawing: "running" }),
+      status === "stalled" && !needsKeys && button("Accept changed inputs", () => acceptInputs(id), { drawing: "completed" }),
       status !== "suspended" && button("Suspend", suspend, { drawing: "suspended" }),
       button("Cancel", () => cancel(id), { drawing: "cancelled" }),
       button("Terminate", () => terminate(id), { kind: "danger", drawing: "terminated" }),
@@ -60,19 +65,6 @@ function acceptInputs(id) {
     isDangerous: true,
     act: () => steer(id, "accept-inputs", "Accepted the inputs of"),
   });
-}
-
-/** @param {string} id @param {string} verb @param {string} done @param {string} [body] */
-async function steer(id, verb, done, body) {
-  await post(path("instances", id, verb), body);
-  return `${done} ${id}.`;
-}
-
-/** @param {string} route @param {string} body */
-async function begin(route, body) {
-  const { id } = await post(route, body);
-  location.hash = address("instances", id);
-  return `Started ${id}.`;
 }
 
 function start() {
@@ -107,27 +99,6 @@ function raise(id) {
 }
 
 /** @param {string} id */
-function rewind(id) {
-  ask({
-    title: `Rewind ${id}?`,
-    text: "The step that failed runs again, and finished steps keep their results. Steps that began after the failure are forgotten, and their effects are not undone.",
-    verb: "Rewind",
-    act: () => steer(id, "rewind", "Rewound"),
-  });
-}
-
-/** @param {string} id */
-function restart(id) {
-  ask({
-    title: `Restart ${id}`,
-    text: "A new instance runs from the start, with the same input and options. This one stays as it is.",
-    fields: field("New id", input("id", { required: true, value: `${id}-again` })),
-    verb: "Restart",
-    act: (given) => begin(path("instances", id, "restart"), object(given)),
-  });
-}
-
-/** @param {string} id */
 function cancel(id) {
   ask({
     title: `Cancel ${id}?`,
@@ -143,11 +114,18 @@ function terminate(id) {
   ask({
     title: `Terminate ${id}?`,
     text: "It ends at once, and its code cannot clean up.",
-    fields: [field("Reason", input("output"), "optional, kept as its output"), checkbox("Also its descendants", "cascade")],
+    fields: [
+      field("Reason", input("output"), "optional, kept as its output"),
+      field("Its children", h("select", { name: "children" },
+        h("option", { value: "" }, "Are asked to cancel"),
+        h("option", { value: "cascade" }, "Are terminated, with all their descendants"),
+        h("option", { value: "spare_children" }, "Run on"),
+      )),
+    ],
     verb: "Terminate",
     isDangerous: true,
-    act: ({ output, cascade }) =>
-      steer(id, "terminate", "Terminated", object({ output: output || undefined, cascade: Boolean(cascade) })),
+    act: ({ output, children }) =>
+      steer(id, "terminate", "Terminated", object({ output: output || undefined, ...(children ? { [children]: true } : {}) })),
   });
 }
 

@@ -14,10 +14,11 @@ let token = recall("sessionStorage", "token");
 
 /** An answer that is an error. Its status is 0 if there was no answer. */
 export class Problem extends Error {
-  /** @param {number} status @param {string} message */
-  constructor(status, message) {
+  /** @param {number} status @param {string} message @param {import("./types.js").Hazard} [hazard] */
+  constructor(status, message, hazard) {
     super(message);
     this.status = status;
+    this.hazard = hazard;
   }
 }
 
@@ -70,16 +71,16 @@ export async function callForText(method, route, { query = {}, body, signal }) {
   }
   // An answer that is late must not reach a page that has moved on.
   signal?.throwIfAborted();
-  if (!response.ok) throw new Problem(response.status, detail(text) ?? `The server answered ${response.status}.`);
+  if (!response.ok) throw problem(response.status, text);
   return text;
 }
 
-/** A proxy may answer in the server's place, with anything. @param {string} text */
-function detail(text) {
+/** A proxy may answer in the server's place, with anything. @param {number} status @param {string} text */
+function problem(status, text) {
   try {
-    const { detail } = JSON.parse(text);
-    return detail.charAt(0).toUpperCase() + detail.slice(1);
+    const { detail, hazard } = JSON.parse(text);
+    return new Problem(status, detail.charAt(0).toUpperCase() + detail.slice(1), hazard);
   } catch {
-    return null;
+    return new Problem(status, `The server answered ${status}.`);
   }
 }

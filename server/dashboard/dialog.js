@@ -7,21 +7,40 @@ import { alarm } from "./parts.js";
 
 /** @import { Child } from "./dom.js" */
 
+/** @typedef {{view: Child, isAllowed: boolean}} Preview */
+
 /**
  * @typedef {object} Question
  * @property {string} title
  * @property {string} [text] What will happen.
  * @property {Child} [fields]
+ * @property {(answers: Record<string, string>) => Promise<Preview>} [preview] Tries the answers, whenever they change.
  * @property {string} verb The label of the button that does it.
  * @property {boolean} [isDangerous]
  * @property {(answers: Record<string, string>) => Promise<string>} act Does it, and says what was done.
  */
 
 /** @param {Question} question */
-export function ask({ title, text, fields, verb, isDangerous, act }) {
+export function ask({ title, text, fields, preview, verb, isDangerous, act }) {
   const trouble = h("div", { role: "alert", hidden: true });
   const kind = `button primary${isDangerous ? " danger" : ""}`;
   const confirm = h("button", { class: kind, autofocus: !fields && !isDangerous }, verb);
+
+  const outlook = preview && h("div", { class: "stack", role: "status", "aria-label": "Preview" });
+  let previews = 0;
+
+  /** Nothing can be confirmed until the preview of these very answers is on the screen. */
+  async function lookAhead() {
+    if (!preview || !outlook) return;
+    const own = ++previews;
+    confirm.disabled = true;
+    const refused = (/** @type {Error} */ { message }) =>
+      ({ view: alarm("failed", "It cannot be done", h("p", {}, message)), isAllowed: false });
+    const { view, isAllowed } = await preview(answers(form)).catch(refused);
+    if (own !== previews) return;
+    show(outlook, view);
+    confirm.disabled = !isAllowed;
+  }
 
   /** @param {SubmitEvent} event */
   async function onsubmit(event) {
@@ -43,8 +62,11 @@ export function ask({ title, text, fields, verb, isDangerous, act }) {
 
   const back = h("button", { class: "button", type: "button", onclick: () => dialog.close() }, "Back");
   const footer = h("footer", { class: "row" }, back, confirm);
-  const form = h("form", { class: "stack", onsubmit }, text && h("p", { class: "quiet" }, text), fields, trouble, footer);
+  const form = h("form", { class: "stack", onsubmit, oninput: lookAhead },
+    text && h("p", { class: "quiet" }, text), fields, outlook, trouble, footer,
+  );
   const dialog = open(title, form);
+  lookAhead();
 }
 
 /** @param {string} title @param {Child} content */

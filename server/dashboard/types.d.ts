@@ -33,10 +33,12 @@ export interface Summary {
   version: string | null;
   status: string;
   stall_reason: string | null;
+  awaits_keys: boolean;
   custom_status: unknown;
   execution: number;
   execution_id: string;
   parent: { id: string; execution: number; step: number } | null;
+  on_parent_end: string | null;
   schedule: string | null;
   tags: Record<string, string>;
   memo: Record<string, string>;
@@ -78,6 +80,33 @@ export interface HistoryEvent {
   output?: unknown;
   failure?: Failure;
   undoes?: number;
+  compensation?: boolean;
+  on_parent_end?: string;
+  execution?: number;
+}
+
+export interface Step {
+  instance: string;
+  step: number;
+  kind: string;
+  name: string;
+}
+
+export interface Plan {
+  again: Step[];
+  kept: Step[];
+  forgotten: Step[];
+}
+
+export interface Effects {
+  standing: Step[];
+  compensated: Step[];
+  owed: string[];
+}
+
+export interface Hazard {
+  kind: string;
+  steps: Step[];
 }
 
 export interface HistoryPage {

@@ -34,10 +34,13 @@ const MONITOR: Orchestration<u32, ()> = Orchestration::new("price_monitor");
 const RELEASE: Orchestration<String, ()> = Orchestration::new("release");
 const REPORT: Orchestration<String, String> = Orchestration::new("report");
 const IMPORT: Orchestration<u32, u32> = Orchestration::new("import");
+const TRIP: Orchestration<String, String> = Orchestration::new("trip");
+const GIFT: Orchestration<String, String> = Orchestration::new("gift");
 const REVIEW: Orchestration<String, ()> = Orchestration::new("<b>review</b>");
 
 const CHARGE: Activity<Order, Value> = Activity::new("charge_card").retry(THRICE);
 const BOOK: Activity<String, String> = Activity::new("book_carrier").retry(THRICE);
+const FREE_ROOM: Activity<String, ()> = Activity::new("free_room");
 const COPY: Activity<u32, u32> = Activity::new("copy_row");
 const MODERATE: Activity<String, ()> = Activity::new("<i>moderate</i>");
 const APPROVAL: Event<bool> = Event::new("approval");
@@ -46,10 +49,21 @@ const STOCK: Entity<Stock> = Entity::new("stock");
 const ADJUST: Operation<Stock, i64, i64> = STOCK.operation("adjust");
 
 /// Steps that only take some time. Each has a name of its own, so that histories read well.
-const CHORES: [&str; 8] =
-    ["pick", "print_label", "send_email", "check_plan", "fetch_prices", "compile", "run_tests", "deploy"];
+const CHORES: [&str; 11] = [
+    "pick",
+    "print_label",
+    "send_email",
+    "check_plan",
+    "fetch_prices",
+    "compile",
+    "run_tests",
+    "deploy",
+    "hold_room",
+    "take_points",
+    "return_points",
+];
 
-/// The carrier is away while the hub is filled, so a rewind mends the order that failed then.
+/// The carrier is away while the hub is filled, so a rewind mends what failed then.
 static IS_CARRIER_BACK: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -124,6 +138,27 @@ async fn import(ctx: Context, rows: u32) -> Result<u32> {
     Ok(rows)
 }
 
+/// A saga, which frees the room if the journey cannot be booked.
+async fn trip(ctx: Context, city: String) -> Result<String> {
+    let saga = ctx.saga();
+    saga.run(async {
+        ctx.call(chore("hold_room"), city.clone()).await?;
+        saga.undo_with(FREE_ROOM, city);
+        ctx.call(BOOK, "NO".into()).await
+    })
+    .await
+}
+
+/// It refunds outside a saga, so the engine cannot tell which keys another attempt needs.
+async fn gift(ctx: Context, customer: String) -> Result<String> {
+    ctx.call(chore("take_points"), customer.clone()).await?;
+    let tracking = ctx.call(BOOK, "NO".into()).await;
+    if tracking.is_err() {
+        ctx.call(chore("return_points"), customer).await?;
+    }
+    tracking
+}
+
 async fn review(ctx: Context, text: String) -> Result<()> {
     ctx.set_custom_status(&text)?;
     ctx.call(MODERATE, text).await
@@ -160,6 +195,13 @@ async fn book(_: ActivityContext, country: String) -> Result<String> {
     Ok(format!("{country}-4471-0932"))
 }
 
+async fn free_room(_: ActivityContext, city: String) -> Result<()> {
+    if city == "Bergen" && !IS_CARRIER_BACK.load(Relaxed) {
+        return Err(Failure::new("HotelClosed", "the hotel takes no cancellations today").permanent());
+    }
+    Ok(())
+}
+
 fn adjust(entity: &mut EntityContext<Stock>, by: i64) -> Result<i64> {
     let Stock { on_hand, movements } = entity.get()?.unwrap_or_default();
     entity.set(&Stock { on_hand: on_hand + by, movements: movements + 1 })?;
@@ -176,6 +218,9 @@ fn deploy(store: &Sqlite, renewals_begin_with: &'static str) -> Result<Worker, B
         .orchestration(REPORT, |ctx: Context, to| async move { ctx.call(chore("send_email"), to).await })
         .orchestration(IMPORT, import)
         .orchestration(REVIEW, review)
+        .orchestration(TRIP, trip)
+        .orchestration(GIFT, gift)
+        .activity(FREE_ROOM, free_room)
         .activity(CHARGE, charge)
         .activity(BOOK, book)
         .activity(COPY, |_, row| async move { Ok(row) })
@@ -254,6 +299,11 @@ async fn fill(store: &Sqlite, client: &Client) -> Result<Worker, Box<dyn Error>>
         client.start(RELEASE.id(format!("release-{version}")), version.into()).await?;
     }
 
+    client.start(TRIP.id("trip-oslo"), "Oslo".into()).await?;
+    client.start(TRIP.id("trip-bergen"), "Bergen".into()).await?;
+    client.start(GIFT.id("gift-ada").retry(THRICE), "ada".into()).await?;
+    client.start(GIFT.id("gift-ben"), "ben".into()).await?;
+
     let schedules = client.schedules();
     let nightly = Schedule::cron("30 2 * * *").time_zone("Europe/Berlin").overlap(Overlap::BufferOne);
     schedules.create("nightly-sales", nightly, REPORT, "sales@example.com".into()).await?;
@@ -265,8 +315,10 @@ async fn fill(store: &Sqlite, client: &Client) -> Result<Worker, Box<dyn Error>>
     place_orders(client).await?;
     until(client, "renewal-ben", |found| found.status == Status::Stalled).await?;
     until(client, "price-monitor", |found| found.execution.number() == 3).await?;
-    client.wait("release-2.4.0").await?;
-    client.wait(MARKUP).await?;
+    until(client, "gift-ada", |found| found.awaits_keys).await?;
+    for id in ["release-2.4.0", MARKUP, "trip-oslo", "trip-bergen", "gift-ben"] {
+        client.wait(id).await?;
+    }
     Ok(worker)
 }
 

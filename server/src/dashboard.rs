@@ -21,6 +21,7 @@ const PAGE: &str = include_str!("../dashboard/index.html");
 
 const ASSETS: &[(&str, &str)] = embed![
     "actions.js",
+    "again.js",
     "api.js",
     "bar.js",
     "dialog.js",
@@ -40,7 +41,9 @@ const ASSETS: &[(&str, &str)] = embed![
     "logo.svg",
     "main.js",
     "notices.js",
+    "orders.js",
     "pages/counts.js",
+    "pages/effects.js",
     "pages/entities.js",
     "pages/instance.js",
     "pages/instances.js",
@@ -49,6 +52,7 @@ const ASSETS: &[(&str, &str)] = embed![
     "payload.js",
     "route.js",
     "session.js",
+    "step-list.js",
     "storage.js",
     "style/all.css",
     "style/base.css",

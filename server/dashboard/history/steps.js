@@ -52,6 +52,10 @@ const MILESTONES = new Map([
   ["continued_as_new", ["again", "running"]],
   ["retrying", ["again", "stalled"]],
   ["rewound", ["rewind", "suspended"]],
+  ["undo_began", ["rewind", "stalled"]],
+  ["keys_inherited", ["again", "idle"]],
+  ["call_left_open", ["activity", "running"]],
+  ["replaced", ["terminated", "idle"]],
   ["suspended", ["suspended", "suspended"]],
   ["resumed", ["running", "running"]],
   ["inputs_accepted", ["running", "suspended"]],
@@ -62,7 +66,7 @@ const MILESTONES = new Map([
   ["lock_released", ["lock", "idle"]],
 ]);
 
-const UNSHOWN = new Set(["guest_ran", "receipt_requested", "receipt_arrived"]);
+const UNSHOWN = new Set(["guest_ran", "rules_adopted", "receipt_requested", "receipt_arrived"]);
 
 /** Whether it is a task graph's own record. @param {HistoryEvent} event */
 export function isOfGraph({ type, output }) {
@@ -73,6 +77,11 @@ export function isOfGraph({ type, output }) {
 export function milestone(event) {
   const { type, name } = event;
   const [drawing, tone] = MILESTONES.get(type) ?? [BEGINNINGS.get(type) ?? "note", ENDINGS.get(type) ?? "idle"];
+  if (type === "earlier_outcome") {
+    const outcome = event.failure ? "failed" : "completed";
+    const title = `Step ${event.of_step} of execution ${event.execution} ${outcome}`;
+    return { title, drawing: "activity", spans: [{ begin: event, end: event, tone: outcome, isPause: false }], isUndone: false };
+  }
   const title = name && type !== "started" ? `${words(type)}: ${name}` : words(type);
   return { title, drawing, spans: [{ begin: event, end: event, tone, isPause: false }], isUndone: false };
 }
@@ -97,7 +106,7 @@ export class Steps {
     else if (event.origin === "activity_timeout") this.#deadlines.set(event.step, event.of_step);
     else if (drawing) this.#begin(event, drawing);
     // A copy of news is delivered again, and shown then.
-    else if (this.#isCopying && !["suspended", "resumed", "inputs_accepted", "terminated", "aborted"].includes(event.type)) return;
+    else if (this.#isCopying && !["suspended", "resumed", "inputs_accepted", "terminated", "aborted", "replaced"].includes(event.type)) return;
     else if (!this.#end(event) && !UNSHOWN.has(event.type) && !isOfGraph(event)) this.rows.push(milestone(event));
   }
 

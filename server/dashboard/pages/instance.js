@@ -11,11 +11,13 @@ import { badge, card, cardHead, chip, empty, facts, failureAlarm, headingOfOne, 
 import { payload } from "../payload.js";
 import { address, numberIn } from "../route.js";
 import { may } from "../session.js";
+import { effectsOf } from "./effects.js";
 import { instanceListing, lifetime } from "./instances.js";
 
 /** @import { Instance, Page } from "../types.js" */
 
 const ADVICE = "Nothing is lost. It goes on when a worker with working code takes it, and Resume has one try now.";
+const KEYS_ADVICE = "No step runs until someone has chosen its keys.";
 
 /** @param {string} id @returns {Page} */
 export function instancePage(id) {
@@ -24,6 +26,7 @@ export function instancePage(id) {
   let instance = null;
   /** @type {Reader | null} */
   let reader = null;
+  const effects = effectsOf(id);
 
   /** @param {AbortSignal} signal @returns {Promise<Instance>} */
   const read = (signal) =>
@@ -33,10 +36,13 @@ export function instancePage(id) {
     });
 
   /** @param {Instance} found @param {AbortSignal} signal */
-  function readHistory(found, signal) {
+  async function readHistory(found, signal) {
     const wanted = new Reader(found, numberIn("execution") ?? found.execution, numberIn("from") ?? 0);
     if (reader?.identity !== wanted.identity) reader = wanted;
-    return reader.load(signal);
+    const current = reader;
+    const hasMore = await current.load(signal);
+    if (!hasMore) await effects.load(current, signal);
+    return hasMore;
   }
 
   return {
@@ -50,10 +56,11 @@ export function instancePage(id) {
       if (!instance) return headingOfOne(id, null, null);
       return [
         headingOfOne(id, badge(instance.status), instanceButtons(instance)),
-        instance.stall_reason && stallAlarm(instance.stall_reason, ADVICE),
+        instance.stall_reason && stallAlarm(instance.stall_reason, instance.awaits_keys ? KEYS_ADVICE : ADVICE),
         instance.failure && failureAlarm(instance.failure),
         card("Details", h("div", { class: "padded" }, details(instance))),
         reader && graphCards(reader.graphs),
+        reader && effects.view(reader),
         reader && timelineCard(instance, reader),
         !may("read_history") && card("Timeline", cardHead("Timeline"), empty("You lack the permission to read histories.")),
         payloads(instance),
@@ -77,6 +84,7 @@ function details(instance) {
     Duration: lifetime(instance),
     "Custom status": typeof custom_status === "string" && custom_status.slice(0, 1000),
     Parent: parent && link("instances", parent.id),
+    "If its parent ends": !instance.ended_at && instance.on_parent_end && words(instance.on_parent_end),
     Schedule: schedule && link("schedules", schedule),
     Attempt: attempt > 1 && attempt,
     "Task queue": instance.queue !== "default" && instance.queue,
