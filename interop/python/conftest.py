@@ -8,7 +8,7 @@ import threading
 import pytest
 
 import sdk
-from rig import Sidecar
+from rig import CommandLine, Sidecar
 
 
 @pytest.fixture
@@ -37,6 +37,12 @@ def sidecar(serve):
 @pytest.fixture
 def client(keep, sidecar):
     return keep(sdk.Client(sidecar.address))
+
+
+@pytest.fixture
+def outlast(sidecar, store):
+    """The command line, on the sidecar's store."""
+    return CommandLine(store)
 
 
 @pytest.fixture

@@ -40,6 +40,30 @@ def refusal(call, *arguments, **options):
     return refused.value.code().name
 
 
+class CommandLine:
+    """Runs `outlast` on one store. Spaces part a line's arguments."""
+
+    def __init__(self, store):
+        self._store = f"sqlite:{store}"
+
+    def __call__(self, line, code=0):
+        """What a command prints as it succeeds, or what it says as it fails with `code`."""
+        command = [BIN / "outlast", *line.split(), "--store", self._store]
+        ran = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+        assert ran.returncode == code, ran
+        return ran.stderr if code else ran.stdout
+
+    def json(self, line):
+        return json.loads(self(f"{line} --json"))
+
+    def status(self, id):
+        return self.json(f"show {id}")["status"]
+
+    def events(self, id):
+        """The type of each event in an instance's history."""
+        return [event["type"] for event in self.json(f"history {id}")["events"]]
+
+
 class Process(subprocess.Popen):
     """A program that is killed when its `with` ends."""
 

@@ -142,3 +142,18 @@ def test_a_worker_with_no_filter_shares_a_hub_with_rust(store, client, keep, wor
     id = client.started(client.start("rust_flow", input=[])).instance_id
     work([javascript_flow], [python_step])
     assert output(client.ended(id)) == ["Python", "Rust"]
+
+
+def test_a_rerun_from_a_childs_step_starts_a_child_of_its_own(client, work):
+    def child(ctx, _):
+        return ctx.instance_id
+
+    def flow(ctx, _):
+        yield ctx.call_activity(echo, input="a")
+        return (yield ctx.call_child_workflow(child))
+
+    work([flow, child], [echo])
+    assert output(client.ended(client.start(flow, instance_id="first"))).startswith("first:")
+    steps = [event.event_id for event in client.get_workflow_history("first") if event.is_rerunnable]
+    again = client.rerun_workflow_from_event("first", steps[1], new_instance_id="again")
+    assert output(client.ended(again)).startswith("again:")
