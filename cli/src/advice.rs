@@ -1,7 +1,5 @@
 //! The commands that `outlast show` advises. One that runs anything again is advised only after its dry run.
 
-use std::collections::HashSet;
-
 use outlast_client::{
     Client, Effects, Error, Hazard, HistoryEvent, Instance, Plan, Status, StepKind, TimerOrigin,
 };
@@ -116,10 +114,14 @@ impl Findings<'_> {
             }
             Err(_) => {}
         }
-        if effects.owed.is_empty()
-            && client.restart(id).dry_run().await.is_ok_and(|plan| !repeats(&plan, effects))
+        // Only an activity that honours its idempotency key is safe to send again, and the engine cannot tell which do.
+        let Effects { standing, unconfirmed, owed, .. } = effects;
+        if standing.is_empty()
+            && unconfirmed.is_empty()
+            && owed.is_empty()
+            && client.restart(id).dry_run().await.is_ok()
         {
-            advice.add("restart", id, "or run it from its start, which repeats no step that stands");
+            advice.add("restart", id, "or run it from its start, since no effect of it stands");
         }
     }
 
@@ -143,13 +145,6 @@ async fn rewind_to(client: &Client, advice: &mut Advice, id: &str, step: u32) {
 fn again(id: &str, plan: &Plan) -> String {
     let steps = plan::steps(id, &plan.again, MOST_NAMED);
     steps.map(|steps| format!(". Runs again: {}", steps.replace('\n', "; "))).unwrap_or_default()
-}
-
-/// Whether a restart would send a step again whose effect stands, or a child that may have such steps. Only an
-/// activity that honours its idempotency key makes that harmless, and the engine cannot tell which do.
-fn repeats(plan: &Plan, effects: &Effects) -> bool {
-    let standing: HashSet<_> = effects.standing.iter().map(|step| step.step).collect();
-    plan.again.iter().any(|step| step.kind == StepKind::Child || standing.contains(&step.step))
 }
 
 async fn exists(client: &Client, id: &str) -> bool {

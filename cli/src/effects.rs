@@ -27,11 +27,15 @@ pub(crate) async fn add_to(
     let steps = |steps: &[StepRef]| plan::steps(&instance.id, steps, MOST_STEPS);
     table.field("Compensated", steps(&effects.compensated));
     table.field("Still owed", Some(effects.owed.iter().map(safe).collect::<Vec<_>>().join("\n")));
-    if instance.status.is_ended() && instance.status != Status::Completed {
+    if instance.awaits_keys || (instance.status.is_ended() && instance.status != Status::Completed) {
         table.field("Not undone", steps(&effects.standing));
+        table.field("May have run", steps(&effects.unconfirmed));
     }
     match left_by_children(client, lines).await {
-        Ok(left) => table.field("Stopped children did", steps(&left)),
+        Ok(left) => {
+            table.field("Stopped children did", steps(&left.standing));
+            table.field("They may have run", steps(&left.unconfirmed));
+        }
         Err(error) => note(format_args!("warning: cannot read what its children did: {error}")),
     }
     match previous_execution(client, instance).await {
@@ -40,18 +44,20 @@ pub(crate) async fn add_to(
     }
 }
 
-/// The steps that still stand of the children that were cancelled or terminated. An SDK's code cannot undo them.
-async fn left_by_children(client: &Client, lines: &[Line<'_>]) -> Result<Vec<StepRef>, Error> {
+/// What stands or may stand of the children that were cancelled or terminated. An SDK's code cannot undo it.
+async fn left_by_children(client: &Client, lines: &[Line<'_>]) -> Result<Effects, Error> {
     let is_result = |line: &&Line| matches!(line.event, HistoryEvent::ChildCompleted { .. });
     let completed: HashSet<_> = lines.iter().filter(is_result).map(|line| line.step).collect();
     let mut seen = HashSet::new();
     let children = lines.iter().filter(|line| !completed.contains(&line.step)).filter_map(Line::child);
     let children: Vec<_> = children.filter(|child| seen.insert(*child)).collect();
-    let mut left = Vec::new();
+    let mut left = Effects::default();
     for child in children.iter().take(MOST_CHILDREN) {
         let status = client.get(child).await?.map(|child| child.status);
         if matches!(status, Some(Status::Cancelled | Status::Terminated)) {
-            left.extend(client.effects(child).await?.standing);
+            let effects = client.effects(child).await?;
+            left.standing.extend(effects.standing);
+            left.unconfirmed.extend(effects.unconfirmed);
         }
     }
     if children.len() > MOST_CHILDREN {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Args;
-use outlast_client::{Backlog, Client, Effects, HistoryEvent, Instance, Status, Timestamp, WorkKind};
+use outlast_client::{Backlog, Client, HistoryEvent, Instance, Status, Timestamp, WorkKind};
 use outlast_server::view;
 use serde::Serialize;
 
@@ -54,7 +54,9 @@ impl Show {
         state(&mut table, &instance);
         table.field("Failed step", culprit.map(step));
         table.field("Waiting for", history.as_ref().and_then(|_| waits(&instance, &open)));
-        let effects = history.as_ref().map(|history| Effects::from_history(&instance.id, history));
+        let warn = |error: &_| note(format_args!("warning: cannot read its effects: {error}"));
+        let effects =
+            if history.is_some() { client.effects(&self.id).await.inspect_err(warn).ok() } else { None };
         if let Some(effects) = &effects {
             effects::add_to(&mut table, &client, &instance, effects, &lines).await;
         }

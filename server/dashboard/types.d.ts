@@ -100,6 +100,7 @@ export interface Plan {
 
 export interface Effects {
   standing: Step[];
+  unconfirmed: Step[];
   compensated: Step[];
   owed: string[];
 }

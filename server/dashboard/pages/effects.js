@@ -21,18 +21,19 @@ export function effectsOf(id) {
     async load(reader, signal) {
       const events = reader.events.length;
       if (known?.reader === reader && known.events === events) return;
-      const isWanted = reader.events.some(({ type }) => OCCASIONS.has(type));
-      const effects = isWanted ? await get(path("instances", id, "effects"), { execution: reader.execution }, signal) : null;
+      const isWanted = reader.isCurrent && reader.events.some(({ type }) => OCCASIONS.has(type));
+      const effects = isWanted ? await get(path("instances", id, "effects"), {}, signal) : null;
       known = { reader, events, effects };
     },
     /** @param {Reader} reader */
     view(reader) {
       if (known?.reader !== reader || !known.effects) return null;
-      const { owed, compensated, standing } = known.effects;
+      const { owed, compensated, standing, unconfirmed } = known.effects;
       const lists = [
         owed.length > 0 && lineList("Compensations still owed", owed),
         compensated.length > 0 && stepList("Compensations that ran", id, compensated),
         standing.length > 0 && stepList("Not undone", id, standing),
+        unconfirmed.length > 0 && stepList("May have run", id, unconfirmed),
       ];
       return lists.some(Boolean) && card("Effects", cardHead("Effects"), h("div", { class: "padded pair" }, lists));
     },

@@ -26,9 +26,8 @@ pub(super) fn routes() -> Vec<Route> {
         Route::get("/api/v1/instances/{id}/effects", ReadHistory, effects)
             .named(
                 "effects",
-                "Reads which steps of an execution stand, and which compensations ran or are owed",
+                "Reads which steps of an instance stand, and which compensations ran or are owed",
             )
-            .parameters::<Execution>()
             .gives::<Effects>(200, "Its effects"),
         Route::get("/api/v1/instances/{id}/graphs", ReadHistory, graphs)
             .named("graphs", "Reads the task graphs of an execution")
@@ -73,10 +72,9 @@ async fn history(
     json(&HistoryPage::from(&execution.history(&api, &id).excerpt(extent).await?))
 }
 
-async fn effects(State(api): State<Api>, Id(id): Id, Query(execution): Query<Execution>) -> Reply {
+async fn effects(State(api): State<Api>, Id(id): Id) -> Reply {
     let _room = api.whole_histories.acquire().await;
-    let history = execution.history(&api, &id).save().await?;
-    json(&Effects::from(&outlast_client::Effects::from_history(history.instance_id(), history.events())))
+    json(&Effects::from(&api.client.effects(id).await?))
 }
 
 async fn graphs(State(api): State<Api>, Id(id): Id, Query(execution): Query<Execution>) -> Reply {

@@ -27,11 +27,13 @@ pub struct Plan {
     pub forgotten: Vec<Step>,
 }
 
-/// What an execution has done outside itself.
+/// What an instance has done outside itself.
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Effects {
-    /// The steps that completed, and that no saga has undone.
+    /// The steps that completed, and that no saga has undone, in this attempt or an earlier one.
     pub standing: Vec<Step>,
+    /// The steps that may have had their effect, and have no result.
+    pub unconfirmed: Vec<Step>,
     /// The compensations that completed.
     pub compensated: Vec<Step>,
     /// The names of the compensations that a saga has yet to complete.
@@ -80,6 +82,7 @@ impl From<&outlast_client::Effects> for Effects {
     fn from(effects: &outlast_client::Effects) -> Self {
         Self {
             standing: steps(&effects.standing),
+            unconfirmed: steps(&effects.unconfirmed),
             compensated: steps(&effects.compensated),
             owed: effects.owed.clone(),
         }

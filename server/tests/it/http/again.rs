@@ -51,7 +51,7 @@ async fn a_saga_shows_its_compensations_and_goes_back_only_to_its_first_step() {
     let site = failed("saga").await;
     assert_eq!(
         site.get("instances/a/effects").await.is(200).json(),
-        json!({"standing": [], "compensated": step(3, "release"), "owed": []})
+        json!({"standing": [], "unconfirmed": [], "compensated": step(3, "release"), "owed": []})
     );
     let events = site.get("instances/a/history").await.json()["events"].clone();
     let compensations = events.as_array().unwrap().iter().filter(|event| event["compensation"] == true);
@@ -65,7 +65,7 @@ async fn a_saga_shows_its_compensations_and_goes_back_only_to_its_first_step() {
         each(&site.get("instances/a/effects").await.json()["standing"], "name"),
         ["reserve", "charge"]
     );
-    site.get("instances/a/effects?execution=1").await.is(404);
+    site.get("instances/b/effects").await.is(404);
 }
 
 #[tokio::test]
