@@ -7,6 +7,7 @@ mod dapr;
 mod dead_letters;
 mod entities;
 mod functions;
+mod hazards;
 mod host;
 mod http;
 mod mixed;
