@@ -20,6 +20,7 @@ tested_docs! {
     managing: "docs/managing.md",
     moving: "docs/moving.md",
     observing: "docs/observing.md",
+    recovering: "docs/recovering.md",
     stores: "docs/stores.md",
     testing: "docs/testing.md",
     versioning: "docs/versioning.md",
