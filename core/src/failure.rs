@@ -77,7 +77,7 @@ impl Failure {
     pub const ID_TAKEN: &str = "IdTaken";
     /// The kind for a sub-orchestration that was terminated or replaced.
     pub const TERMINATED: &str = "Terminated";
-    /// The kind for an activity whose stored input cannot be read.
+    /// The kind for an activity whose stored task is damaged, or a query of an instance whose code cannot run.
     pub const UNREADABLE: &str = "Unreadable";
     /// The kind for a step or an instance that was cancelled.
     pub const CANCELLED: &str = "Cancelled";

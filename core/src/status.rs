@@ -24,7 +24,7 @@ pub enum Status {
     /// It returned `Ok`.
     #[n(4)]
     Completed = 4,
-    /// It returned `Err`, could not decode its input, or ran out of time.
+    /// It returned `Err`, could not undo a saga, or ran out of time.
     #[n(5)]
     Failed = 5,
     /// A client ended it.

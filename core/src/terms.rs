@@ -13,6 +13,9 @@ use crate::{
 
 /// What becomes of a sub-orchestration that is still running when its parent ends.
 /// Continue-as-new is no end.
+///
+/// A child that is called without one gets [`CancelIfAbandoned`](Self::CancelIfAbandoned), unless the call is shielded or
+/// a compensation. `ParentEnd::default()` is [`RunOn`](Self::RunOn), which an instance with no parent has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 #[non_exhaustive]

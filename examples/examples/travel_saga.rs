@@ -36,7 +36,7 @@ async fn in_parallel(ctx: Context, city: String) -> Result<()> {
     let saga = ctx.saga();
     saga.run(async {
         let bookings = SERVICES.map(|service| book(&ctx, &saga, service, &city));
-        // Not `all`, which gives up at the first failure: a booking still under way would never be undone.
+        // `all_settled` lets every booking run. `all` is safe too, and skips those that have not started.
         ctx.all_settled(bookings).await.into_iter().collect()
     })
     .await

@@ -216,9 +216,9 @@ impl WorkerBuilder {
     /// Purges every instance of the hub that has ended with `status` more than `age` ago, whatever its name or
     /// task queue. Call it for each status. By default nothing is purged.
     ///
-    /// A child is kept while the execution that started it is running, or has failed and could be rewound. The
-    /// age is at least a minute. Keep it well above any client's `patience`, or a start that is sent again could
-    /// run twice.
+    /// A child is kept while its parent is running, or has failed and could be rewound, and any instance is kept while
+    /// a call that it left open has yet to finish. The age is at least a minute. Keep it well above any client's
+    /// `patience`, or a start that is sent again could run twice.
     pub fn retention(mut self, status: Status, age: Duration) -> Self {
         self.checked = self.checked.and(self.retention.set(status, age));
         self

@@ -6,7 +6,8 @@ use crate::{HistoryEvent, InstanceId, Result};
 /// When an instance is asked to cancel, so is each step that its code still holds: sleeps and waits fail with
 /// [`Failure::CANCELLED`](crate::Failure::CANCELLED), and activities and children are asked to stop. Every later
 /// step fails at once, unless it is [shielded](Self::shielded). If the code returns such a failure, the
-/// instance ends as cancelled. It is also free to return anything else.
+/// instance ends as cancelled. It is also free to return anything else. A call of an entity cannot be stopped, and
+/// gives its true outcome.
 impl Context {
     /// Whether the instance has been asked to cancel.
     pub fn is_cancelled(&self) -> bool {

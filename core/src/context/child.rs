@@ -5,7 +5,8 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{Context, Step};
 use crate::{Failure, InstanceId, Orchestration, Result};
 
-/// A sub-orchestration that has been started, made by [`Context::start`]. Dropping it lets the child run on.
+/// A sub-orchestration that has been started, made by [`Context::start`]. Dropping it does not stop the child,
+/// whose [`ParentEnd`](crate::ParentEnd) decides what becomes of it when its parent ends.
 #[derive(Debug)]
 pub struct Child<O> {
     id: InstanceId,
@@ -39,7 +40,7 @@ impl Context {
 }
 
 impl<O> Child<O> {
-    /// The child's id. Under a retry policy, that of its first attempt.
+    /// The child's id, which all its attempts have.
     pub fn id(&self) -> &InstanceId {
         &self.id
     }

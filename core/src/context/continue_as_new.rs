@@ -17,8 +17,9 @@ impl Context {
     /// that one that loops for ever stays small. Write `return ctx.continue_as_new(input).await`.
     ///
     /// The instance keeps its id, parent, options, tags and custom status, any request to cancel, and the events that it has not read.
-    /// Timers are withdrawn. Activities and children run on, and their results are dropped. The future
-    /// finishes only if `input` breaks a limit, with that failure.
+    /// Timers are withdrawn. Activities and children run on, and the next execution cannot await them. A queued
+    /// activity keeps its attempts, and its outcome is recorded as an earlier execution's. The instance's retry policy
+    /// starts afresh. The future finishes only if `input` breaks a limit, with that failure.
     pub fn continue_as_new<T>(&self, input: impl Serialize) -> ContinueAsNew<T> {
         let input = Payload::encode("the input of continue-as-new", &input);
         ContinueAsNew { context: self.clone(), input, keeps_events: true, version: None, output: PhantomData }

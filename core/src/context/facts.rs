@@ -33,7 +33,7 @@ impl Context {
         &self.shared.identity.instance
     }
 
-    /// The execution's id, which changes with each continue-as-new and each retry of the instance.
+    /// The execution's id, which changes with each continue-as-new, retry and restart of the instance.
     pub fn execution_id(&self) -> ExecutionId {
         self.shared.identity.execution
     }

@@ -73,7 +73,7 @@ impl Context {
     /// [`Operation`](crate::Operation).
     ///
     /// The step is scheduled by this call, not by awaiting it, and runs on, retries included, if its future
-    /// is dropped.
+    /// is dropped. If the instance fails, a call that has not started never does, unless it is shielded.
     pub fn call<C: Callable>(&self, callee: C, input: C::Input) -> Step<Result<C::Output>> {
         callee.schedule(self, input)
     }

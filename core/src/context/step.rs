@@ -50,7 +50,8 @@ impl<T> Step<T> {
 
     /// Cancels the step, unless it has ended. A sleep or a wait then fails with
     /// [`Failure::CANCELLED`](crate::Failure::CANCELLED). An activity or a child is asked to stop and is not
-    /// tried again. Await the step to learn how it ended: it may clean up first, or finish anyway.
+    /// tried again. Await the step to learn how it ended: it may clean up first, or finish anyway. A call of an
+    /// entity cannot be stopped, and gives its true outcome.
     pub fn cancel(&self) {
         self.context.state().cancel(self.cell, "the step");
     }

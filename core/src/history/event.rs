@@ -290,7 +290,7 @@ pub enum HistoryEvent {
         #[n(0)]
         output: Payload,
     },
-    /// The orchestration returned `Err`, or could not decode its input.
+    /// The orchestration returned `Err`, or a saga of it could not be undone.
     #[n(16)]
     #[non_exhaustive]
     Failed {
