@@ -77,7 +77,7 @@ impl Failure {
     pub const ID_TAKEN: &str = "IdTaken";
     /// The kind for a sub-orchestration that was terminated or replaced.
     pub const TERMINATED: &str = "Terminated";
-    /// The kind for an activity whose stored input cannot be read.
+    /// The kind for an activity whose stored task is damaged, or a query of an instance whose code cannot run.
     pub const UNREADABLE: &str = "Unreadable";
     /// The kind for a call that had stalled its entity, and that an operator set aside. Its operation has not run.
     pub const SET_ASIDE: &str = "SetAside";
