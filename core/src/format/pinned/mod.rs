@@ -2,6 +2,8 @@
 //!
 //! Add samples at the end, and their lines to the file. No line of it ever changes.
 
+mod format_2;
+
 use std::{collections::BTreeMap, fmt::Debug, time::Duration};
 
 use bytes::Bytes;
@@ -185,7 +187,7 @@ fn variants() -> Vec<Bytes> {
 #[test]
 fn each_value_is_written_as_it_was_at_first() {
     let samples = events().into_iter().map(stored).chain(variants()).chain([seal::close("aes", b"body")]);
-    assert_pinned(include_str!("../../pinned/stored.txt"), samples);
+    assert_pinned(include_str!("../../../pinned/stored.txt"), samples);
 }
 
 #[test]
