@@ -100,6 +100,11 @@ impl Owner {
         if self.record.takes_late_outcomes() && self.has_calls_left_open().await? {
             return Ok(Steered::Unsafe(Hazard::CallsLeftOpen));
         }
+        if let Some(parent) = family::parent_that_calls_again(&self.store, &self.record).await?
+            && self.may_have_effects().await?
+        {
+            return Ok(Steered::Unsafe(Hazard::NeededByParent(parent)));
+        }
         if self.record.may_abandon_children || self.record.binds_children {
             for task in self
                 .tasks_between((Key::MIN, Key::MAX))

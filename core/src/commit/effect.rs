@@ -58,7 +58,7 @@ pub(super) struct Outgoing {
 pub(super) enum Source {
     /// With the step that wants to hear if it finds nobody.
     Message(Message, Option<u32>),
-    Child(ChildCall, ExecutionId),
+    Child(Box<ChildCall>, ExecutionId),
     /// An event from the code, with its step and whether that wants a receipt.
     Event(Message, u32, bool),
     /// With its place among those of its turn.
@@ -77,7 +77,8 @@ pub(super) struct ChildCall {
 impl Outgoing {
     /// The page by which a parent finds its child again.
     pub(super) fn link(&self) -> Option<Op> {
-        let Source::Child(ChildCall { child, .. }, execution) = &self.source else { return None };
+        let Source::Child(call, execution) = &self.source else { return None };
+        let child = &call.child;
         child.parent.is_some().then(|| link(&child.id, *execution))
     }
 }
@@ -386,7 +387,7 @@ impl Sender<'_> {
             return self.id_taken(&call.child);
         }
         let (parcel, record) = Parcel::start(self.store, &call.child);
-        Effect::Send(Box::new(Outgoing { parcel, source: Source::Child(call, record.execution) }))
+        Effect::Send(Box::new(Outgoing { parcel, source: Source::Child(call.into(), record.execution) }))
     }
 
     pub(super) fn id_taken(&self, child: &NewInstance) -> Effect {

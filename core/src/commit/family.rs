@@ -6,7 +6,7 @@ use super::{Command, children, steer, stop::is_activity};
 use crate::{
     ExecutionId, InstanceId, Parent, ParentEnd, Status,
     backend::{Expect, Key, Scan},
-    format::{Abandoning, Record},
+    format::{Abandoning, Record, keys},
     store::{Fault, Store},
 };
 
@@ -66,8 +66,10 @@ pub(super) async fn guard(
 struct Walk<'a> {
     store: &'a Store,
     /// For each level, the parent, where its next links are, and the children that have been read.
-    path: Vec<(InstanceId, Key, Vec<(InstanceId, ExecutionId)>)>,
+    path: Vec<(InstanceId, Key, Children)>,
 }
+
+type Children = Vec<(InstanceId, ExecutionId)>;
 
 impl<'a> Walk<'a> {
     fn from(store: &'a Store, id: &InstanceId) -> Self {
@@ -195,6 +197,24 @@ pub(super) async fn unfinished_parent(
     let parent =
         parent.filter(|parent| parent.status() != Status::Completed && parent.is_attempt(link.execution));
     Ok(parent.map(|parent| (link.instance.clone(), parent)))
+}
+
+/// The parent of `child`, if a retry, a restart or a rewind of it may be about to call the child again.
+pub(super) async fn parent_that_calls_again(
+    store: &Store,
+    child: &Record,
+) -> Result<Option<InstanceId>, Fault> {
+    let parent = unfinished_parent(store, child).await?.filter(|(_, parent)| parent.is_open());
+    let (Some((id, parent)), Some(link)) = (parent, &child.parent) else { return Ok(None) };
+    let rejoin = keys::activity(link.execution, link.step);
+    let calls_again = parent.execution != link.execution
+        || (parent.rewound_at.is_some()
+            && (parent.has_duty()
+                || !store
+                    .tasks(Scan::new(id.clone(), 1).range(rejoin, rejoin).keys_only())
+                    .await?
+                    .is_empty()));
+    Ok(calls_again.then_some(id))
 }
 
 /// Whether a purge by filter or by age must spare `child`, because its parent is running or can be rewound. A parent

@@ -12,6 +12,7 @@ use crate::{
     store::Fault,
 };
 
+#[expect(clippy::large_enum_variant, reason = "it is only returned, and matched at once")]
 pub(super) enum Reuse {
     /// The holder is the child of this very step, and reports by itself.
     Reports,

@@ -127,7 +127,7 @@ impl Precedent {
         (self.fate != Fate::Undone).then_some(self.fingerprint)
     }
 
-        /// One of each fate.
+    /// One of each fate.
     #[cfg(test)]
     pub(crate) fn samples(key: CallKey, child: InstanceId, output: Payload) -> Vec<Self> {
         let done = Self { fingerprint: [7; 16], key: Some(key), child: None, fate: Fate::Done, output };

@@ -73,6 +73,8 @@ pub enum Hazard {
     LiveDescendant(InstanceId),
     /// A call that the instance left open has yet to finish.
     CallsLeftOpen,
+    /// This parent is running its work again, and has yet to come to the child that would be purged.
+    NeededByParent(InstanceId),
 }
 
 impl StepRef {
@@ -122,6 +124,7 @@ impl Hazard {
             Self::AwaitsKeys(_) => "awaits_keys",
             Self::LiveDescendant(_) => "live_descendant",
             Self::CallsLeftOpen => "calls_left_open",
+            Self::NeededByParent(_) => "needed_by_parent",
         }
     }
 
@@ -132,7 +135,9 @@ impl Hazard {
             Self::Compensated(step) | Self::PurgedChild(step) | Self::ChildStopping(step) => {
                 std::slice::from_ref(step)
             }
-            Self::AwaitsKeys(_) | Self::LiveDescendant(_) | Self::CallsLeftOpen => &[],
+            Self::AwaitsKeys(_) | Self::LiveDescendant(_) | Self::CallsLeftOpen | Self::NeededByParent(_) => {
+                &[]
+            }
         }
     }
 }
@@ -189,7 +194,11 @@ impl fmt::Display for Hazard {
             Self::LiveDescendant(id) => {
                 write!(f, "its descendant {id:?} has not ended. Wait for it, or terminate it first")
             }
-            Self::CallsLeftOpen => f.write_str(
+            Self::NeededByParent(id) => write!(
+                f,
+                "its parent {id:?} is running again, and would repeat its effects without it. Wait for the parent to end"
+            ),
+Self::CallsLeftOpen => f.write_str(
                 "a call that it left open has yet to finish. Wait for that, or terminate the instance to stop it",
             ),
         }

@@ -43,8 +43,8 @@ pub struct Effects {
 /// Why a call could lose or repeat an effect, and so was refused.
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Hazard {
-    /// `forgets`, `compensated`, `purged_child`, `child_stopping`, `keys_in_doubt`, `awaits_keys`, `live_descendant`
-    /// or `calls_left_open`. Later releases may add kinds.
+    /// `forgets`, `compensated`, `purged_child`, `child_stopping`, `keys_in_doubt`, `awaits_keys`, `live_descendant`,
+    /// `calls_left_open` or `needed_by_parent`. Later releases may add kinds.
     pub kind: &'static str,
     /// The steps in question.
     pub steps: Vec<Step>,

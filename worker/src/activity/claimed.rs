@@ -24,9 +24,11 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
     }
     let (store, id, most) = (&shared.store, &stored.instance, shared.settings.max_deliveries);
     let name = Address::of(&stored.route).map(|address| address.name).unwrap_or_default();
+    let cancelled = || Failure::cancelled(format!("activity {name:?}"));
+    let has_result = stored.schedule.deliveries > 1 && shared.unrecorded.has(&(id.clone(), stored.key));
     let loaded = match Job::read(&stored) {
-        Ok(Job::Activity(execution, ..)) if stored.schedule.cancelled => {
-            return task.fail(execution, Failure::cancelled(format!("activity {name:?}"))).await;
+        Ok(Job::Activity(execution, ..)) if stored.schedule.cancelled && !has_result => {
+            return task.fail(execution, cancelled()).await;
         }
         Ok(Job::Activity(execution, ..)) if stored.schedule.deliveries > most => {
             let text = format!(
@@ -49,6 +51,7 @@ pub(crate) async fn run_claimed(shared: Arc<Shared>, stored: StoredTask, grant: 
         Ok(call) if let Some((attempt, outcome)) = own_result(&shared, &stored, &call) => {
             task.finish(call.execution, outcome, Some(attempt)).await;
         }
+        Ok(call) if stored.schedule.cancelled => task.fail(call.execution, cancelled()).await,
         Ok(Call { execution, event: HistoryEvent::ActivityScheduled { guards, .. }, .. })
             if guards.deadline().is_some_and(|deadline| deadline <= shared.claimed_at(&stored)) =>
         {

@@ -144,9 +144,10 @@ impl Task {
     ) {
         let Self { shared, instance, key, token, kept, slot, permits, running, .. } = self;
         drop(permits);
-        let remembered = attempt.map(|attempt| {
-            shared.unrecorded.remember((instance.clone(), key), token, attempt, event.clone())
-        });
+        let remembered =
+            attempt.filter(|_| matches!(event, HistoryEvent::ActivityCompleted { .. })).map(|attempt| {
+                shared.unrecorded.remember((instance.clone(), key), token, attempt, event.clone())
+            });
         // A result whose lease is in doubt goes alone, so that it cannot get a whole turn refused.
         let is_sound = !kept.lost.is_cancelled();
         let mut finished = Some(Finished {

@@ -1,7 +1,8 @@
 //! Remembers the results that this worker has yet to get into the store.
 //!
 //! If a lease runs out meanwhile, as in an outage, the worker may claim its own task again. It then reports the
-//! result that it has, and does not run the activity a second time.
+//! result that it has, and does not run the activity a second time. A failure is not remembered, since another worker
+//! may have run the activity in between, and succeeded.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -53,6 +54,10 @@ impl Unrecorded {
         Remembered(self.clone(), Some(Entry { task, token }))
     }
 
+    pub(super) fn has(&self, task: &(InstanceId, Key)) -> bool {
+        self.0.lock().by_task.contains_key(task)
+    }
+
     pub(super) fn recall(&self, task: &(InstanceId, Key), attempt: &AttemptId) -> Option<HistoryEvent> {
         self.0
             .lock()
@@ -76,10 +81,11 @@ impl Remembered {
     /// The store has refused the result, perhaps because of a claim that this worker has yet to hear of.
     pub(super) fn keep(mut self) {
         let (Some(entry), results) = (self.1.take(), &mut *self.0.0.lock()) else { return };
-        let bytes = match results.by_task.get(&entry.task) {
-            Some((.., HistoryEvent::ActivityCompleted { output, .. })) => output.text().map_or(0, str::len),
-            _ => outlast_core::limits::FAILURE_BYTES,
+        let Some((.., HistoryEvent::ActivityCompleted { output, .. })) = results.by_task.get(&entry.task)
+        else {
+            return;
         };
+        let bytes = output.text().map_or(0, str::len);
         results.refused.push_back((entry, bytes));
         results.refused_bytes += bytes;
         while (results.refused.len() > MOST_REFUSED || results.refused_bytes > MOST_REFUSED_BYTES)

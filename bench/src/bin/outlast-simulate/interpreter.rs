@@ -210,7 +210,9 @@ impl Run {
                 if !ctx.is_replaying() && outcome.as_ref().is_err_and(Failure::is_cancellation) {
                     self.output.values.push(FAILED);
                 } else {
-                    self.woke(due);
+                    // A call can time out in its queue, which does not move the orchestration's clock.
+                    let is_due = self.world.clock.now() >= due || ctx.is_cancelled();
+                    self.world.check(is_due, format_args!("{} timed out early", self.op));
                     self.expect_failure(outcome, Failure::TIMEOUT);
                 }
             }

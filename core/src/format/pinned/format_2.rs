@@ -7,7 +7,8 @@ use crate::{
     dead_letter::Kind,
     entity::Mail,
     format::{
-        Abandoning, Call, Chore, Errand, EventState, Job, Manner, Predecessor, Stopping, Unread, UnreadableInput,
+        Abandoning, Call, Chore, Errand, EventState, Job, Manner, Predecessor, Stopping, Unread,
+        UnreadableInput,
     },
     history::{CallKey, Compensation, OpenCall, Position, Precedent, Undone},
     retry::StoredPolicy,
@@ -15,7 +16,15 @@ use crate::{
 
 fn next_run() -> Option<Box<NextRun>> {
     let (name, version) = (text("name"), Some(text("version")));
-    let next = NextRun { id: 7, name, version, input: data(3), tags: map("tag"), start_at: Some(time()), terms: terms() };
+    let next = NextRun {
+        id: 7,
+        name,
+        version,
+        input: data(3),
+        tags: map("tag"),
+        start_at: Some(time()),
+        terms: terms(),
+    };
     Some(next.into())
 }
 
@@ -23,7 +32,8 @@ fn guards() -> Guards {
     let mut guards = Guards::default();
     let fields = guards.edit();
     (fields.is_shielded, fields.deadline, fields.first_step) = (true, Some(time()), Some(4));
-    (fields.compensation, fields.key) = (Some(Compensation { undo: 1, place: 2 }), Some(CallKey(execution(), 3)));
+    (fields.compensation, fields.key) =
+        (Some(Compensation { undo: 1, place: 2 }), Some(CallKey(execution(), 3)));
     (fields.keys, fields.output, fields.runs_anew) = (Some(Keys::New), data(5), true);
     guards
 }
