@@ -31,7 +31,10 @@ pub async fn plan_restart(
         .ok_or_else(|| Fault::Unreadable(format!("the history of {id:?} does not begin with its start")))?
         .succeeding(&old.record);
     // It is still its parent's child, so a rewind of the parent hears from it.
-    new.parent = old.record.parent.clone().filter(|parent| is_in_place && !parent.instance.is_of_schedule());
+    let parent = old.record.parent.clone().filter(|parent| is_in_place && !parent.instance.is_of_schedule());
+    if let Some(parent) = parent {
+        new.stay_child_of(parent);
+    }
 
     let keys = keys.or((old.record.status() == Status::Completed).then_some(Keys::New));
     let evidence = Evidence::new(id, &history);

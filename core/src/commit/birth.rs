@@ -143,6 +143,13 @@ impl NewInstance {
         Ok(new)
     }
 
+    /// For the restart of a child. It counts as started, because a parent that has just failed may still be
+    /// cancelling the children that have not.
+    pub(super) fn stay_child_of(&mut self, parent: Parent) {
+        self.parent = Some(parent);
+        self.options.terms.edit().counts_as_started = true;
+    }
+
     /// Whether it has the name and the input of the execution that began with `started`.
     pub(super) fn is_like(&self, started: &HistoryEvent) -> bool {
         matches!(started, HistoryEvent::Started { name, input, .. }
