@@ -98,7 +98,7 @@ pub(crate) async fn unread_events_are_kept_or_dropped(rig: Rig) {
     assert!(rig.result::<Vec<String>>("drops").await == ["new"], "a dropped event arrived");
 }
 
-pub(crate) async fn results_for_an_earlier_execution_are_dropped(rig: Rig) {
+pub(crate) async fn no_code_sees_the_results_of_an_earlier_execution(rig: Rig) {
     rig.rule("An execution sees only its own results, though its steps have the numbers of earlier ones.");
     const FLOW: Orchestration<usize, [usize; 2]> = Orchestration::new("flow");
     const CHILD: Orchestration<usize, usize> = Orchestration::new("child");

@@ -175,3 +175,70 @@ pub(crate) async fn continue_as_new_gives_the_retry_policy_its_attempts_again(ri
     rig.client.raise("loop", GO, "done".into()).await.unwrap();
     assert_eq!((rig.result::<String>("loop").await.as_str(), bank.effects().len()), ("done", 3));
 }
+
+pub(crate) async fn a_doubt_about_keys_outlasts_the_attempt_that_has_it(rig: Rig) {
+    rig.rule("Ending an attempt that waits for its keys does not make a restart safe.");
+    let bank = Bank::default();
+    bank.fail("ship", 1);
+    let _worker = bank.worker(&rig).orchestration(FLOW, refunding).start().unwrap();
+    rig.client.start(FLOW.id("flow").retry(THRICE), ()).await.unwrap();
+    rig.status("flow", Status::Stalled).await;
+    rig.client.terminate("flow").await.unwrap();
+    assert!(matches!(hazard(rig.client.restart("flow").await), Hazard::AwaitsKeys(_)));
+    rig.client.restart("flow").keys(Keys::New).await.unwrap();
+    assert_eq!(rig.result::<String>("flow").await, "ship");
+    assert_eq!(bank.effects(), ["charge", "refund", "charge", "ship"]);
+}
+
+pub(crate) async fn a_charge_of_an_earlier_attempt_is_shown_until_it_is_in_doubt(rig: Rig) {
+    rig.rule("The effects of a restart include what it has inherited, which a compensation may then undo.");
+    let flow = |ctx: Context, ()| async move {
+        let saga = ctx.saga();
+        saga.undo_with(DO, "refund".to_owned());
+        saga.run(async {
+            ctx.wait(GO).await?;
+            act(&ctx, "charge").await?;
+            ctx.set_custom_status("charged")?;
+            ctx.wait(GO).await
+        })
+        .await
+    };
+    let bank = Bank::default();
+    let _worker = bank.worker(&rig).orchestration(FLOW, flow).start().unwrap();
+    rig.client.start(FLOW.id("flow"), ()).await.unwrap();
+    rig.client.raise("flow", GO, String::new()).await.unwrap();
+    rig.reached("flow", "charged").await;
+    rig.client.terminate("flow").await.unwrap();
+    rig.client.restart("flow").await.unwrap();
+    rig.status("flow", Status::Running).await;
+    assert_eq!(names(&rig.client.effects("flow").await.unwrap().standing), [(1, "do")]);
+    rig.client.cancel("flow").await.unwrap();
+    rig.status("flow", Status::Cancelled).await;
+    assert_eq!(bank.effects(), ["charge", "refund"]);
+    assert!(matches!(hazard(rig.client.restart("flow").await), Hazard::KeysInDoubt(_)));
+}
+
+pub(crate) async fn a_child_that_a_restart_will_call_again_is_not_purged(rig: Rig) {
+    rig.rule("A child holds the keys of its steps, so it stays until its restarted parent has ended.");
+    const PAY: Orchestration<(), String> = Orchestration::new("pay");
+    let parent = |ctx: Context, ()| async move {
+        ctx.wait(GO).await?;
+        ctx.call(PAY.id("pay"), ()).await
+    };
+    let pay = |ctx: Context, ()| async move {
+        act(&ctx, "charge").await?;
+        act(&ctx, "book").await
+    };
+    let bank = Bank::default();
+    bank.fail("book", 1);
+    let _worker = bank.worker(&rig).orchestration(PARENT, parent).orchestration(PAY, pay).start().unwrap();
+    rig.client.start(PARENT.id("boss"), ()).await.unwrap();
+    rig.client.raise("boss", GO, String::new()).await.unwrap();
+    rig.status("boss", Status::Failed).await;
+    rig.client.restart("boss").await.unwrap();
+    assert!(matches!(hazard(rig.client.purge("pay").await), Hazard::NeededByParent(id) if &*id == "boss"));
+    rig.client.raise("boss", GO, String::new()).await.unwrap();
+    assert_eq!(rig.result::<String>("boss").await, "book");
+    assert_eq!(bank.effects(), ["charge", "book"]);
+    rig.client.purge("pay").await.unwrap();
+}

@@ -108,6 +108,9 @@ macro_rules! __workflow_cases {
                 steps_after_a_failure_leave_the_keys_to_the_operator,
                 a_retry_does_not_repeat_an_operation_that_changed_an_entity,
                 a_restart_and_a_reused_id_keep_the_old_history,
+                a_doubt_about_keys_outlasts_the_attempt_that_has_it,
+                a_charge_of_an_earlier_attempt_is_shown_until_it_is_in_doubt,
+                a_child_that_a_restart_will_call_again_is_not_purged,
                 continue_as_new_gives_the_retry_policy_its_attempts_again,
             }
             leftovers {
@@ -140,7 +143,7 @@ macro_rules! __workflow_cases {
                 no_event_is_lost_between_executions,
                 an_event_in_every_turn_does_not_hold_it_up,
                 unread_events_are_kept_or_dropped,
-                results_for_an_earlier_execution_are_dropped,
+                no_code_sees_the_results_of_an_earlier_execution,
                 old_histories_are_swept_and_the_parent_gets_the_last_result,
             }
             recording {
@@ -320,6 +323,7 @@ macro_rules! __workflow_cases {
                 one_trace_outlasts_replays_and_workers,
                 an_execution_has_one_span_however_it_ends,
                 a_trace_is_sampled_whole_or_not_at_all,
+                a_failure_is_logged_without_its_message,
                 a_replay_repeats_no_log_span_or_metric,
                 metrics_count_each_thing_once_and_name_no_id,
                 stalls_and_lost_leases_are_counted,

@@ -271,3 +271,19 @@ pub(crate) async fn stalls_and_lost_leases_are_counted(rig: Rig) {
     })
     .await;
 }
+
+pub(crate) async fn a_failure_is_logged_without_its_message(rig: Rig) {
+    rig.rule("An instance that fails is logged once, with its id and the kind of failure.");
+    const FRAIL: Orchestration<(), ()> = Orchestration::new("frail");
+    watched(Sampler::AlwaysOff, |watcher| async move {
+        let frail = |_, ()| async { Err(outlast_worker::Failure::new("Declined", "card 4242")) };
+        let worker = rig.worker().orchestration(FRAIL, frail).start().unwrap();
+        rig.client.start(FRAIL.id("order-17"), ()).await.unwrap();
+        rig.status("order-17", Status::Failed).await;
+        worker.shutdown().await;
+        let logs = watcher.engine_logs.lock().join(" ");
+        assert_eq!(logs.matches("the instance has failed order-17 \"Declined\"").count(), 1, "{logs}");
+        assert!(!logs.contains("4242"), "{logs}");
+    })
+    .await;
+}

@@ -244,11 +244,11 @@ impl Owner {
             Source::DeadLetter(letter, number) => sender.dead_letter(letter, number),
             // Nothing may reach another instance before the commit, so that goes first.
             Source::Child(call, _) if !self.record.has_duty() => {
-                outbox.effects[at] = sender.child(call);
+                outbox.effects[at] = sender.child(*call);
                 return Ok(end.min(at));
             }
             Source::Child(call, _) => match self.make_way(&call.child).await? {
-                None => sender.child(call),
+                None => sender.child(*call),
                 Some(Reuse::Reports | Reuse::RunAgain) => Effect::Nothing,
                 Some(Reuse::Tell(_)) if call.child.parent.is_none() => Effect::Nothing,
                 Some(Reuse::Tell(news)) => sender.to_self(news),

@@ -1,5 +1,6 @@
 //! The crate as a user's tests would use it.
 
+mod again;
 mod determinism;
 mod events;
 mod fakes;
