@@ -48,13 +48,22 @@ pub(super) async fn tend(shop: &Shop, order: Order) -> Result<u64, Error> {
     if dice.chance(100) {
         name = name.timeout(dice.millis(500..=8000));
     }
-    insist(world, "start", |client| client.start(name.clone(), order.clone()).if_exists(IfExists::Skip))
-        .await?;
+    let start = || {
+        insist(world, "start", |client| client.start(name.clone(), order.clone()).if_exists(IfExists::Skip))
+    };
+    start().await?;
 
-    let operator = Operator { shop, order };
+    let operator = Operator { shop, order: order.clone() };
     for _ in 0..dice.roll(0..=8) {
         if dice.chance(300) {
-            operator.rest().await?;
+            let has_ended = operator.rest().await?.status.is_ended();
+            // An order that owes nothing is cleared away, and its customer places it again.
+            if has_ended && !shop.bank.account(&order.id).is_paid && dice.chance(300) {
+                crate::run::purge(world, &order.id).await?;
+                let_late_writes_land(world).await;
+                world.count("orders purged and placed again");
+                start().await?;
+            }
         } else {
             sleep(world.a_while()).await;
         }
@@ -162,7 +171,7 @@ impl Operator<'_> {
     }
 
     async fn read(&self) -> Result<Instance, Error> {
-        Ok(self.shop.world.oracle.get(&self.order.id).await?.expect("nothing purges an order"))
+        Ok(self.shop.world.oracle.get(&self.order.id).await?.expect("a purged order is placed again"))
     }
 
     /// Waits until nothing more happens to the order without an operator, and checks it.
