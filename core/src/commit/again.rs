@@ -4,7 +4,7 @@ use super::{NewInstance, Owner, Steered, family};
 use crate::{
     HistoryEvent, InstanceId, Keys, Status,
     format::Record,
-    history::{Evidence, Hazard, Heritage, Plan, StepRef},
+    history::{Evidence, Hazard, Heritage, Plan},
     store::{Fault, Store},
 };
 
@@ -71,13 +71,12 @@ impl Owner {
     async fn heritage(&self, evidence: &Evidence<'_>, is_for_other_id: bool) -> Result<Heritage, Fault> {
         let mut heritage = evidence.heritage(self.record.execution);
         heritage.earlier_doubt.clone_from(&self.record.doubt);
-        for call in evidence.unfinished_children() {
-            let HistoryEvent::ChildScheduled { instance, .. } = call else { continue };
+        for (call, ref instance) in evidence.unfinished_children() {
             let loses_keys = match self.store.instance(instance).await? {
                 Some(child) => is_for_other_id && Self::read(&self.store, &child)?.may_have_effects().await?,
                 None => family::was_purged_with_effects(&self.store, &self.id, instance).await?,
             };
-            heritage.doubts.extend(StepRef::of(&self.id, call).filter(|_| loses_keys));
+            heritage.doubts.extend(loses_keys.then_some(call));
         }
         if is_for_other_id {
             heritage.forget_unfinished_children();

@@ -5,19 +5,18 @@
 
 use std::collections::HashSet;
 
-use super::{NewInstance, parcel::Parcel};
+use super::{NewInstance, links::link, parcel::Parcel};
 use crate::{
     ExecutionId, Failure, HistoryEvent, InstanceId, Parent, ParentEnd, Payload, Terms, Timestamp,
-    backend::{Key, Op, Scan, Section, TaskStart},
+    backend::{Key, Op, TaskStart},
     entity::{Mail, Origin, Request},
     format::{Call, Errand, Inheritance, Job, Message, Record, codec, keys, route::Address},
     history::{OpenCall, Position, Role, Span},
-    store::{Fault, Store},
+    store::Store,
 };
 
 /// What a task's body adds to the event in it.
 const JOB_BYTES: usize = 64;
-const LINKS_AT_ONCE: usize = 64;
 
 #[derive(Debug)]
 pub(super) enum Effect {
@@ -81,30 +80,6 @@ impl Outgoing {
         let child = &call.child;
         child.parent.is_some().then(|| link(&child.id, *execution))
     }
-}
-
-pub(super) fn link(child: &InstanceId, execution: ExecutionId) -> Op {
-    Op::PutPage(keys::link(execution), codec::encode(&(child, execution)))
-}
-
-/// A page of the children that an instance has started, from the link at `first` on. A child may have been
-/// replaced since, so compare the execution.
-pub async fn children(
-    store: &Store,
-    id: &InstanceId,
-    first: Key,
-) -> Result<Vec<(Key, InstanceId, ExecutionId)>, Fault> {
-    let (lowest, last) = keys::links();
-    if first > last {
-        return Ok(Vec::new());
-    }
-    let links = store
-        .scan(Section::Pages, Scan::new(id.clone(), LINKS_AT_ONCE).range(first.max(lowest), last))
-        .await?;
-    let decode = |link: crate::backend::Entry| {
-        codec::decode("a link to a child", &link.body).map(|(id, execution)| (link.key, id, execution))
-    };
-    links.into_iter().map(decode).collect()
 }
 
 /// Makes the effects of one instance.

@@ -134,7 +134,12 @@ impl Owner {
                 self.store.scan(Section::Pages, Scan::new(self.id.clone(), 1).range(key, key)).await?.pop()
             {
                 let place = codec::decode("the place of a call that was left open", &page.body)?;
-                let call = open_call(&self.store, &self.id, &self.record, place).await?;
+                let call = open_call(&self.store, &self.id, &self.record, place).await;
+                // Another writer may have moved the page on, to a place that this record's history does not have yet.
+                if call.is_err() {
+                    self.check_unchanged().await?;
+                }
+                let call = call?;
                 next = call
                     .after(failure, progress, message.at)
                     .map(|call| HistoryEvent::CallLeftOpen { call: call.into() });

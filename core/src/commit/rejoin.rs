@@ -4,7 +4,7 @@
 //! and each write is guarded by what was read before that look.
 
 use super::{
-    Command, MOST_RACES, NewInstance, Owner, contended, effect::link, family::read, parcel::Parcel,
+    Command, MOST_RACES, NewInstance, Owner, contended, family::read, links::link, parcel::Parcel,
     reuse::Reuse, steer,
 };
 use crate::{

@@ -1,6 +1,6 @@
 //! Puts a new instance in the place of another, whose history stays as an earlier execution.
 
-use super::{MOST_RACES, NewInstance, Owner, contended, effect::link, family, parcel::Parcel};
+use super::{MOST_RACES, NewInstance, Owner, contended, family, links::link, parcel::Parcel};
 use crate::{
     ExecutionId, HistoryEvent, InstanceId, Status,
     backend::{Change, Expect, Op},

@@ -2,7 +2,7 @@
 
 use super::{Command, Owner, Steered, family, steer, stop::is_wanted_activity};
 use crate::{
-    HistoryEvent, InstanceId, Status, Timestamp,
+    HistoryEvent, InstanceId, ParentEnd, Status, Timestamp,
     backend::{Key, Op, StoredTask},
     format::{Record, keys},
     history::{Evidence, Hazard, Plan, StepRef, Undone},
@@ -28,6 +28,8 @@ struct Draft {
     stale: Vec<Key>,
     /// Whether one of those can still report.
     may_change: bool,
+    /// The children of earlier attempts that the code has yet to come to.
+    inherited: Vec<(StepRef, InstanceId)>,
 }
 
 /// What a rewind would do, or why it would be refused. Nothing is written.
@@ -101,6 +103,13 @@ impl Owner {
             Ok(draft) => draft,
             refusal => return Ok(refusal),
         };
+        for (call, id) in std::mem::take(&mut draft.inherited).into_iter().filter(|_| !how.force) {
+            if family::read(&self.store, &id).await?.is_none()
+                && family::was_purged_with_effects(&self.store, &self.id, &id).await?
+            {
+                return Ok(Err(Steered::Unsafe(Hazard::PurgedChild(call))));
+            }
+        }
         let mut calls = children_called(&self.id, &draft.events);
         while let Some((call, id)) = calls.pop() {
             let stored = self.store.instance(&id).await?;
@@ -112,7 +121,11 @@ impl Owner {
                     None
                 }
                 (Some(child), _) if child.is_open() => {
-                    child.is_cancelling.then_some(Hazard::ChildStopping(call))
+                    // The request to cancel may still be on its way.
+                    let is_abandoned = call.instance == self.id
+                        && self.record.was_cut_short()
+                        && child.terms.on_parent_end() != ParentEnd::RunOn;
+                    (child.is_cancelling || is_abandoned).then_some(Hazard::ChildStopping(call))
                 }
                 (Some(child), Some(stored))
                     if matches!(child.status(), Status::Failed | Status::Terminated) =>
@@ -172,6 +185,7 @@ impl Owner {
         Ok(Ok(Draft {
             undone: cut.undone(history.len()),
             plan: evidence.plan(&cut, &events),
+            inherited: evidence.inherited_children().collect(),
             events,
             may_change: stale.iter().any(|task| super::stop::is_activity(task)),
             stale: stale.iter().map(|task| task.key).collect(),

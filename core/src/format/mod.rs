@@ -1,6 +1,7 @@
 //! The stored format: what the engine puts into a backend's opaque bytes, keys and routes.
 
 pub(crate) mod codec;
+mod duty;
 mod event_state;
 mod executions;
 mod job;
@@ -15,13 +16,14 @@ pub mod route;
 pub(crate) mod seal;
 mod unreadable_input;
 
+pub(crate) use duty::{Chore, Duty};
 pub(crate) use event_state::{EventState, LeftUnread, Predecessor, Unread};
 pub(crate) use executions::KEPT_EXECUTIONS;
 pub(crate) use job::{Abandoning, Call, Stopping, Sweep, open_call};
 pub use job::{Errand, Inheritance, Job};
 pub(crate) use message::Content;
 pub use message::Message;
-pub(crate) use record::{Chore, Duty, Ending, Manner};
+pub(crate) use record::{Ending, Manner};
 pub use record::{Record, Stall};
 pub use seal::check_unsealed;
 pub(crate) use unreadable_input::LONGEST_PAUSE;

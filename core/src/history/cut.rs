@@ -60,6 +60,12 @@ impl<'a> Evidence<'a> {
         }
     }
 
+    /// Takes each call with no outcome to be running, as it may be when the rewind comes.
+    pub(crate) fn with_open_calls_running(mut self) -> Self {
+        self.running = self.calls.iter().filter(|call| !call.has_outcome()).map(Call::last_step).collect();
+        self
+    }
+
     /// The cut of a plain rewind. With `force`, the ending runs again even after a saga has been undone.
     pub(crate) fn plain_cut(&self, force: bool) -> Result<Cut, Hazard> {
         let mut cut = self.cut_tail();
@@ -178,6 +184,10 @@ impl<'a> Evidence<'a> {
         }
         let exact = self.calls.undos.iter().filter(|undo| cancelled_out.contains(&undo.number));
         let without_effect: HashSet<_> = exact.flat_map(|undo| undo.steps).collect();
+        // Even a step that failed may have had its effect, which only its key or its compensation makes harmless.
+        let unsettled =
+            self.calls.undos.iter().filter(|undo| undo.place >= cut.place && !self.calls.is_settled(undo));
+        let still_owed: HashSet<_> = unsettled.flat_map(|undo| undo.steps).collect();
         let mut lost = Vec::new();
         for call in self.calls.iter() {
             let is_repeated = cut.chosen == Some(call.place) && call.completed_at.is_some();
@@ -190,7 +200,8 @@ impl<'a> Evidence<'a> {
             // A later attempt that is still running would report under a step that no longer counts.
             let loses_attempt = self.is_running(call)
                 && call.later_attempts.last().is_some_and(|last| last.place >= cut.place);
-            if loses_attempt || (is_forgotten && !is_cancelled_out && self.may_have_effect(call)) {
+            let may_have_effect = self.may_have_effect(call) || still_owed.contains(&call.step);
+            if loses_attempt || (is_forgotten && !is_cancelled_out && may_have_effect) {
                 lost.extend(StepRef::of(self.instance, call.event));
             }
         }

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use minicbor::{Decode, Encode};
 use uuid::Uuid;
 
-use super::{CallKey, Cut, Evidence, HistoryEvent, Plan, StepRef, TimerOrigin, calls::Call};
+use super::{CallKey, Cut, Evidence, HistoryEvent, Plan, StepKind, StepRef, TimerOrigin, calls::Call};
 use crate::{ExecutionId, InstanceId, Payload, replay::child_id};
 
 /// What one step had before. The numbers are the stored format.
@@ -160,11 +160,27 @@ impl Heritage {
 }
 
 impl Evidence<'_> {
-    /// The events that called the children which would run again after a retry or a restart.
-    pub(crate) fn unfinished_children(&self) -> impl Iterator<Item = &HistoryEvent> {
-        let is_unfinished =
-            |call: &&Call<'_>| call.is_child() && call.completed_at.is_none() && !self.calls.is_undone(call);
-        self.calls.iter().filter(is_unfinished).map(|call| call.event)
+    /// The children which would run again after a retry or a restart, with their calls.
+    pub(crate) fn unfinished_children(&self) -> Vec<(StepRef, InstanceId)> {
+        let unfinished =
+            self.calls.iter().filter(|call| call.completed_at.is_none() && !self.calls.is_undone(call));
+        let called = unfinished.filter_map(|call| match call.event {
+            HistoryEvent::ChildScheduled { instance, .. } => {
+                Some((StepRef::of(self.instance, call.event)?, instance.clone()))
+            }
+            _ => None,
+        });
+        called.chain(self.inherited_children()).collect()
+    }
+
+    /// The unfinished children of earlier attempts that this one has not come to. No step has called them, so each is
+    /// named by its id, as step 0.
+    pub(crate) fn inherited_children(&self) -> impl Iterator<Item = (StepRef, InstanceId)> {
+        let unused = self.unused_precedents().into_iter().filter(|precedent| precedent.fate == Fate::Again);
+        unused.filter_map(|precedent| precedent.child).map(|child| {
+            let (instance, name) = (self.instance.clone(), child.to_string());
+            (StepRef { instance, step: 0, kind: StepKind::Child, name }, child)
+        })
     }
 
     /// Whether a step that no saga has undone may have had an effect. Even a call that failed may have.

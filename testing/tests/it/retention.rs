@@ -38,8 +38,7 @@ async fn retention_gets_past_more_kept_instances_than_one_round_reads() {
         .start()
         .unwrap();
     let client = Client::new(store);
-    let completed =
-        async || client.list().status(Status::Completed).purge_all().dry_run().await.unwrap().count;
+    let completed = async || client.counts().await.unwrap().by_status[&Status::Completed];
     // It is the oldest, so all the children come before it in the listing.
     client.start(NOTHING.id("oldest"), ()).await.unwrap();
     sleep(SECOND / 1000).await;

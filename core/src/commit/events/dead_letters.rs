@@ -21,6 +21,8 @@ use crate::{
 
 /// How many pages to read at once.
 const SCAN: usize = 128;
+/// A letter of this size fits its page under the lowest limits that a store can have.
+const ALWAYS_INLINE_BYTES: usize = 1000;
 /// A listing takes no further letter once it has this many bytes of data.
 const MOST_LISTED_BYTES: usize = 8 << 20;
 
@@ -139,9 +141,12 @@ impl Owner {
             let key = keys::dead_letter(&self.id, at, next.events.dead_letters, salt);
             next.events.dead_letters = next.events.dead_letters.wrapping_add(1);
             let mut parcel = pack(&self.store, key, letter, Op::PutPage);
-            if !parcel.needs_upload() {
+            // A writer with lower limits may have written it in parts, which a second write would leave behind.
+            if codec::encode(letter).len() > ALWAYS_INLINE_BYTES && page(&self.store, key).await?.is_some() {
+                continue;
+            } else if !parcel.needs_upload() {
                 small.append(&mut parcel.change.ops);
-            } else if page(&self.store, key).await?.is_none() {
+            } else {
                 if !parcel.upload(&self.store, Expect::Any).await? {
                     return Err(Fault::Lost);
                 }

@@ -18,7 +18,7 @@ pub fn independent_failures(
     history: &[HistoryEvent],
     beat: impl Fn(),
 ) -> Option<Vec<u64>> {
-    let evidence = Evidence::new(&identity.instance, history);
+    let evidence = Evidence::new(&identity.instance, history).with_open_calls_running();
     let cut = evidence.cut_tail().place;
     let mut failures = evidence.unanswered_failures(cut);
     let taken: usize = identity.undone.iter().flat_map(|undone| &undone.earlier).map(Vec::len).sum();

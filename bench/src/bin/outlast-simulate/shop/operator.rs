@@ -58,7 +58,8 @@ pub(super) async fn tend(shop: &Shop, order: Order) -> Result<u64, Error> {
         if dice.chance(300) {
             let has_ended = operator.rest().await?.status.is_ended();
             // An order that owes nothing is cleared away, and its customer places it again.
-            if has_ended && !shop.bank.account(&order.id).is_paid && dice.chance(300) {
+            let account = shop.bank.account(&order.id);
+            if has_ended && !account.is_paid && !account.is_shipped && dice.chance(300) {
                 crate::run::purge(world, &order.id).await?;
                 let_late_writes_land(world).await;
                 world.count("orders purged and placed again");
@@ -129,6 +130,7 @@ impl Operator<'_> {
                 Command::TerminateChild => client.terminate(child).await.map(drop),
             }
         };
+        let _turn = self.shop.desk.lock().await;
         let outcome = insist(world, &format!("{command:?} for {id}"), call).await;
         world.log(format_args!("{command:?} for {id} gave {outcome:?}"));
         match outcome {
@@ -146,7 +148,11 @@ impl Operator<'_> {
     /// Does what the engine advises. Where it asks which keys to use, the bank's statement tells.
     async fn repair(&self, instance: &Instance) -> Result<(), Error> {
         let (world, id) = (&self.shop.world, &self.order.id);
-        let keys = if self.shop.bank.account(id).is_paid { Keys::Same } else { Keys::New };
+        let account = self.shop.bank.account(id);
+        if account.is_shipped && !account.is_paid {
+            return Ok(());
+        }
+        let keys = if account.is_paid { Keys::Same } else { Keys::New };
         if instance.status == Status::Stalled {
             insist(world, "resume", |client| async move { client.resume_with_keys(id, keys).await }).await?;
             return match self.rest().await?.status {
@@ -254,6 +260,16 @@ impl Operator<'_> {
             let says_so = effects.owed.is_empty() || !matches!(kind, Some(DOWN | Failure::CANCELLED));
             world.check(says_so, format_args!("{id} owes a refund, and its failure is {kind:?}"));
             world.count("orders seen to owe something");
+        } else if account.is_shipped && !account.is_paid {
+            let effects = world.oracle.effects(id).await?;
+            let shows_shipment = effects
+                .standing
+                .iter()
+                .chain(&effects.unconfirmed)
+                .any(|step| step.name == Service::Ship.name());
+            let is_shown = shows_shipment && !effects.compensated.is_empty();
+            world.check(is_shown, format_args!("{id} has shipped unpaid, and does not show it: {effects:?}"));
+            world.count("orders seen to be owed something");
         }
         Ok(())
     }
