@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use outlast_client::{DeadLetterCause, Error, IfExists, InstanceId, Status};
+use outlast_client::{Error, IfExists, InstanceId, Status};
 use outlast_worker::{Context, Entity, Event, Operation, Orchestration, Result};
 use tokio::time::sleep;
 
@@ -63,19 +63,20 @@ pub(super) async fn deposit(shop: &Shop) -> Result<(), Error> {
         banked.sort_unstable();
     }
     world.check(banked == deposits, format_args!("the till banked {banked:?} of {deposits:?}"));
-    loop {
-        let letters = world.oracle.dead_letters().list().target(id).await?.dead_letters;
-        let is_garbled = letters.iter().all(|letter| letter.cause == DeadLetterCause::Malformed);
-        if !crate::audit::has_work(world, &InstanceId::new(id)?).await? {
-            let is_right = is_garbled && letters.len() == garbled;
-            world.check(
-                is_right,
-                format_args!("{garbled} events were garbled, and the dead letters are {letters:?}"),
-            );
-            return Ok(());
-        }
+    // The events that are left at the end become dead letters a little later.
+    let mut letters = Vec::new();
+    for _ in 0..60 {
         sleep(world.lease).await;
+        letters = world.oracle.dead_letters().list().target(id).await?.dead_letters;
+        if letters.len() >= garbled && !crate::audit::has_work(world, &InstanceId::new(id)?).await? {
+            break;
+        }
     }
+    let is_right =
+        letters.len() == garbled && letters.iter().all(|letter| letter.data.text() == Some("\"yes\""));
+    world
+        .check(is_right, format_args!("{garbled} events were garbled, and the dead letters are {letters:?}"));
+    Ok(())
 }
 
 /// Sends a webhook until it is acknowledged. Its sender may die at any moment, and then sends it again.
