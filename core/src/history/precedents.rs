@@ -183,13 +183,14 @@ impl Evidence<'_> {
         })
     }
 
-    /// Whether a step that no saga has undone may have had an effect. Even a call that failed may have.
+    /// Whether a step that no saga has undone may have had an effect, or has a key to lose. A call that failed may
+    /// need its key again, but an SDK's has none.
     pub(crate) fn has_standing_effects(&self) -> bool {
         let stands = |call: &&Call<'_>| call.compensation().is_none() && !self.calls.is_undone(call);
-        self.calls
-            .iter()
-            .filter(stands)
-            .any(|call| call.has_changed_something() || call.completed_at.is_none())
+        self.calls.iter().filter(stands).any(|call| {
+            let needs_its_key = call.completed_at.is_none() && call.event.imprint().is_none();
+            call.has_changed_something() || call.is_unconfirmed() || needs_its_key
+        })
     }
 
     /// What a restart comes to. With `keeps_results`, the steps that have no idempotency key are not repeated.
